@@ -1,0 +1,3 @@
+//! The `schlep` binary.
+
+fn main() {}

@@ -4,3 +4,4 @@
 pub mod logging;
 pub mod net;
 pub mod shape;
+mod text;

@@ -1,5 +1,9 @@
 //! Schedules: when to write next, and how many bytes.
 
+mod adaptive;
+mod mimic;
 mod schedule;
 
+pub use adaptive::Adaptive;
+pub use mimic::{Profile, ProfileError};
 pub use schedule::{Direction, Rng, Schedule, Size, Time};

@@ -1,5 +1,7 @@
 //! A distribution as a short list of equally likely values.
 
+use std::ops::RangeInclusive;
+
 use rand::RngExt;
 
 use crate::shape::Rng;
@@ -44,16 +46,32 @@ impl Table {
         self.0.iter().copied().map(f64::from).sum::<f64>() / self.0.len() as f64
     }
 
-    /// Picks a value and moves it by up to half the distance to its nearer neighbour.
+    /// Picks a value, then a point of its range.
+    pub fn draw(&self, rng: &mut Rng) -> u16 {
+        let range = self.range(rng.random_range(0..self.0.len()));
+        rng.random_range(range)
+    }
+
+    /// The chance that a draw is at most `limit`.
+    pub fn share_up_to(&self, limit: u16) -> f64 {
+        let share = |range: RangeInclusive<u16>| {
+            (*range.start()..=limit.min(*range.end())).len() as f64 / range.len() as f64
+        };
+        (0..self.0.len())
+            .map(|index| share(self.range(index)))
+            .sum::<f64>()
+            / self.0.len() as f64
+    }
+
+    /// A value stands for all those within half the distance to its nearer neighbour.
     ///
     /// Without the spread, a few dozen sizes would be a fingerprint. A repeated value, such as a
     /// full segment, stays exact, and so do the two ends.
-    pub fn draw(&self, rng: &mut Rng) -> u16 {
-        let index = rng.random_range(0..self.0.len());
+    fn range(&self, index: usize) -> RangeInclusive<u16> {
         let value = self.0[index];
         let below = self.0[index.saturating_sub(1)];
         let above = *self.0.get(index + 1).unwrap_or(&value);
         let spread = (value - below).min(above - value) / 2;
-        rng.random_range(value - spread..=value + spread)
+        value - spread..=value + spread
     }
 }

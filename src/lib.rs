@@ -1,6 +1,7 @@
 //! schlep is a fully encrypted transport: every byte looks random, every write has the size that a
 //! schedule chose, and nothing that an attacker sends makes it close or answer.
 
+pub mod fep;
 pub mod learn;
 pub mod logging;
 pub mod net;

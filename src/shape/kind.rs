@@ -1,0 +1,81 @@
+//! The shapes that can be asked for by name.
+
+use std::sync::Arc;
+
+use super::off::Off;
+use super::random::Random;
+use super::{Adaptive, Constant, Direction, Profile, Rng, Schedule, Time};
+
+/// A value of `shape=`, with its settings.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub enum Shape {
+    /// Sends at once, in writes of drawn sizes.
+    #[default]
+    Random,
+    /// The same write at every tick.
+    Constant(Constant),
+    /// Constant within each epoch, at one of a few levels.
+    Adaptive(Adaptive),
+    /// Sizes and gaps drawn from a learned model.
+    Mimic(Arc<Profile>),
+    /// No padding.
+    Off,
+}
+
+impl Shape {
+    /// The name that options use.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Random => "random",
+            Self::Constant(_) => "constant",
+            Self::Adaptive(_) => "adaptive",
+            Self::Mimic(_) => "mimic",
+            Self::Off => "off",
+        }
+    }
+
+    /// The schedule of one direction of a connection, from `start` on.
+    ///
+    /// `accent` is any 32 bytes that belong to the bridge. They tilt the sizes of `random`.
+    pub fn schedule(
+        &self,
+        direction: Direction,
+        accent: &[u8; 32],
+        start: Time,
+        rng: Rng,
+    ) -> Box<dyn Schedule> {
+        match self {
+            Self::Random => Box::new(Random::new(accent, direction, start, rng)),
+            Self::Constant(constant) => constant.pace(direction).schedule(start),
+            Self::Adaptive(adaptive) => adaptive.schedule(direction, start),
+            Self::Mimic(profile) => profile.schedule(direction, start, rng),
+            Self::Off => Box::new(Off),
+        }
+    }
+
+    /// The most that the shape can sustain, in wire bytes per second. `None` is no limit.
+    pub fn peak_rate(&self, direction: Direction) -> Option<u64> {
+        match self {
+            Self::Adaptive(adaptive) => Some(adaptive.peak_rate(direction)),
+            _ => self.fixed_rate(direction),
+        }
+    }
+
+    /// Wire bytes per second, for the shapes whose rate does not follow the data.
+    pub fn fixed_rate(&self, direction: Direction) -> Option<u64> {
+        match self {
+            Self::Constant(constant) => Some(constant.pace(direction).rate()),
+            Self::Mimic(profile) => Some(profile.mean_rate(direction)),
+            _ => None,
+        }
+    }
+
+    /// Whether the shape stays within `max_rate` bytes per second in each direction. Shapes that
+    /// only follow the data always do.
+    pub fn fits(&self, max_rate: u64) -> bool {
+        [Direction::Up, Direction::Down]
+            .iter()
+            .all(|&way| self.peak_rate(way) <= Some(max_rate))
+    }
+}

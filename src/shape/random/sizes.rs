@@ -1,0 +1,52 @@
+//! The distribution that one connection draws its sizes from.
+
+use rand::RngExt;
+
+use crate::shape::{Direction, Rng};
+
+const BINS: usize = 12;
+
+/// A histogram over `0..1`, to be stretched to whatever range a write calls for.
+pub(super) struct Sizes {
+    cumulative: [u16; BINS],
+    /// The largest write that is drawn without a backlog.
+    pub(super) small: usize,
+}
+
+impl Sizes {
+    /// The bridge's `accent` sets the weights and the connection shifts them. The accent seeds no
+    /// generator: someone who holds the cert still cannot predict a single draw.
+    pub(super) fn new(accent: &[u8; 32], direction: Direction, rng: &mut Rng) -> Self {
+        let accent = match direction {
+            Direction::Up => &accent[..16],
+            Direction::Down => &accent[16..],
+        };
+        let mut total = 0;
+        let cumulative = std::array::from_fn(|bin| {
+            // No bin is empty, so every size occurs. None dominates, so no size stands out.
+            let weight = 3 + u16::from(accent[bin] % 8).pow(2) / 2;
+            total += weight * rng.random_range(4..=8);
+            total
+        });
+        let small = 440 + usize::from(accent[BINS] / 2) + rng.random_range(0..32);
+        Self { cumulative, small }
+    }
+
+    /// A size in `1..=most`.
+    pub(super) fn draw(&self, most: usize, rng: &mut Rng) -> usize {
+        let point = rng.random_range(0..self.cumulative[BINS - 1]);
+        let bin = self.cumulative.partition_point(|&sum| sum <= point);
+        1 + rng.random_range(bin * most..(bin + 1) * most) / BINS
+    }
+
+    /// The mean of [`Self::draw`].
+    pub(super) fn mean(&self, most: usize) -> f64 {
+        let total = f64::from(self.cumulative[BINS - 1]);
+        let below: f64 = self
+            .cumulative
+            .iter()
+            .map(|&sum| f64::from(sum) / total)
+            .sum();
+        (BINS as f64 + 0.5 - below) / BINS as f64 * most as f64
+    }
+}

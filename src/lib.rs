@@ -2,6 +2,7 @@
 //! schedule chose, and nothing that an attacker sends makes it close or answer.
 
 pub mod fep;
+pub mod handshake;
 pub mod learn;
 pub mod logging;
 pub mod net;

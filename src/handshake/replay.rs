@@ -1,0 +1,150 @@
+//! Remembers openings, so that a censor who recorded one cannot make the bridge answer again.
+
+use std::collections::{HashSet, VecDeque};
+
+use crate::fep::Key;
+
+/// How far a client's clock may be off, in seconds: more than any mistake of time zone.
+pub const CLOCK_TOLERANCE: u64 = 26 * HOUR;
+
+const HOUR: u64 = 3600;
+
+/// What the filter keeps of one authenticated opening.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ticket {
+    pub(crate) id: u64,
+    /// The client's clock, in whole hours so that a stored ticket is no record of who came when.
+    pub(crate) hour: u32,
+}
+
+impl Ticket {
+    /// The ticket of an opening, or `None` if the client's clock is too far from `now`.
+    pub(crate) fn new(ck1: &Key, client_time: u64, now: u64) -> Option<Self> {
+        let id = *ck1.expand(&[b"schlep replay"]).as_bytes().first_chunk()?;
+        let hour = u32::try_from(client_time / HOUR).ok()?;
+        let timely = client_time.abs_diff(now) <= CLOCK_TOLERANCE;
+        timely.then_some(Self {
+            id: u64::from_be_bytes(id),
+            hour,
+        })
+    }
+
+    fn has_expired(self, now: u64) -> bool {
+        (u64::from(self.hour) + 1) * HOUR + CLOCK_TOLERANCE < now
+    }
+}
+
+/// What the filter made of a ticket.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Admission {
+    /// Not seen before.
+    Fresh,
+    /// Not seen before, and the filter was so full that it forgot a ticket that was still valid.
+    Displaced,
+    /// Seen before: treat the connection as garbage.
+    Replay,
+}
+
+/// A bounded set of tickets.
+pub struct ReplayFilter {
+    ids: HashSet<u64>,
+    oldest_first: VecDeque<Ticket>,
+    capacity: usize,
+}
+
+impl ReplayFilter {
+    /// A filter that holds at most `capacity` tickets.
+    pub fn new(capacity: usize) -> Self {
+        Self {
+            ids: HashSet::new(),
+            oldest_first: VecDeque::new(),
+            capacity,
+        }
+    }
+
+    /// Records a ticket. `now` is in seconds since 1970.
+    pub fn admit(&mut self, ticket: Ticket, now: u64) -> Admission {
+        if self.contains(ticket) {
+            return Admission::Replay;
+        }
+        let mut admission = Admission::Fresh;
+        if self.oldest_first.len() >= self.capacity
+            && let Some(oldest) = self.oldest_first.pop_front()
+        {
+            self.ids.remove(&oldest.id);
+            if !oldest.has_expired(now) {
+                admission = Admission::Displaced;
+            }
+        }
+        self.ids.insert(ticket.id);
+        self.oldest_first.push_back(ticket);
+        admission
+    }
+
+    /// Forgets the tickets whose time no longer passes at `now`.
+    pub fn expire(&mut self, now: u64) {
+        self.oldest_first
+            .retain(|ticket| !(ticket.has_expired(now) && self.ids.remove(&ticket.id)));
+    }
+
+    pub(crate) fn contains(&self, ticket: Ticket) -> bool {
+        self.ids.contains(&ticket.id)
+    }
+
+    pub(crate) fn tickets(&self) -> impl ExactSizeIterator<Item = Ticket> {
+        self.oldest_first.iter().copied()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const NOW: u64 = 1_800_000_123;
+
+    fn ticket(n: u8, client_time: u64, now: u64) -> Option<Ticket> {
+        Ticket::new(&Key::from_bytes([n; 32]), client_time, now)
+    }
+
+    #[test]
+    fn clock_may_be_26_hours_off_either_way() {
+        for (time, passes) in [
+            (NOW - CLOCK_TOLERANCE, true),
+            (NOW + CLOCK_TOLERANCE, true),
+            (NOW - CLOCK_TOLERANCE - 1, false),
+            (NOW + CLOCK_TOLERANCE + 1, false),
+            (u64::MAX, false),
+        ] {
+            assert_eq!(ticket(1, time, NOW).is_some(), passes);
+        }
+    }
+
+    #[test]
+    fn ticket_is_kept_while_its_time_passes() {
+        for time in [NOW - CLOCK_TOLERANCE, NOW, NOW + CLOCK_TOLERANCE] {
+            let mut filter = ReplayFilter::new(10);
+            assert_eq!(
+                filter.admit(ticket(1, time, NOW).unwrap(), NOW),
+                Admission::Fresh
+            );
+            for now in (NOW..NOW + 60 * HOUR).step_by(601) {
+                filter.expire(now);
+                if let Some(again) = ticket(1, time, now) {
+                    assert_eq!(filter.admit(again, now), Admission::Replay);
+                }
+            }
+            assert_eq!(filter.tickets().len(), 0);
+        }
+    }
+
+    #[test]
+    fn full_filter_forgets_the_oldest_and_says_so() {
+        let mut filter = ReplayFilter::new(2);
+        let mut admit = |n| filter.admit(ticket(n, NOW, NOW).unwrap(), NOW);
+        use Admission::*;
+        assert_eq!(
+            [1, 2, 3, 2, 3, 1].map(&mut admit),
+            [Fresh, Fresh, Displaced, Replay, Replay, Displaced]
+        );
+    }
+}

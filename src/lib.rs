@@ -6,5 +6,7 @@ pub mod handshake;
 pub mod learn;
 pub mod logging;
 pub mod net;
+pub mod options;
+pub mod session;
 pub mod shape;
 mod text;

@@ -1,0 +1,94 @@
+//! The options of a client and of a bridge.
+
+use std::time::Duration;
+
+use super::pairs::Pairs;
+use super::{OptionError, WireOptions, shape, wire};
+use crate::handshake::Cert;
+
+/// What a client takes from a Bridge line.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ClientOptions {
+    /// `cert`.
+    pub cert: Cert,
+    /// The options that a bridge has too.
+    pub wire: WireOptions,
+    /// `handshake-timeout`. The default depends on the shape.
+    pub handshake_timeout: Option<Duration>,
+}
+
+impl ClientOptions {
+    /// The defaults for a bridge with this cert.
+    pub fn new(cert: Cert) -> Self {
+        Self {
+            cert,
+            wire: WireOptions::default(),
+            handshake_timeout: None,
+        }
+    }
+
+    /// Reads the options of a Bridge line, and returns a warning for each unknown one: a line from
+    /// a later release may hold some.
+    pub fn parse(pairs: &[(String, String)]) -> Result<(Self, Vec<String>), OptionError> {
+        let mut pairs = borrow(pairs)?;
+        let cert = pairs.take("cert").filter(|cert| !cert.is_empty());
+        let options = Self {
+            cert: cert.ok_or(OptionError::MissingCert)?.parse()?,
+            wire: WireOptions::take(&mut pairs)?,
+            handshake_timeout: wire::timeout(&mut pairs, "handshake-timeout")?,
+        };
+        let unknown = pairs.unknown(&[&["cert", "handshake-timeout"], shape::KEYS, wire::KEYS]);
+        Ok((
+            options,
+            unknown.map(|error| format!("ignoring {error}")).collect(),
+        ))
+    }
+}
+
+/// What an operator sets on a bridge.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct ServerOptions {
+    /// The options that a client has too.
+    pub wire: WireOptions,
+    /// `metrics`: the loopback port for Prometheus.
+    pub metrics: Option<u16>,
+}
+
+impl ServerOptions {
+    /// Reads a bridge's options. `profile` names a file, so for it use
+    /// [`state::server_options`](crate::state::server_options).
+    pub fn parse(pairs: &[(String, String)]) -> Result<Self, OptionError> {
+        let mut pairs = borrow(pairs)?;
+        if let Some(key) = ["cert", "handshake-timeout"]
+            .into_iter()
+            .find(|key| pairs.has(key))
+        {
+            return Err(OptionError::Conflict(format!(
+                "option {key} belongs in a client's Bridge line; remove it from the bridge's options"
+            )));
+        }
+        let options = Self {
+            wire: WireOptions::take(&mut pairs)?,
+            metrics: pairs.read("metrics", "a port from 1 to 65535", |value| {
+                value.parse().ok().filter(|port| *port != 0)
+            })?,
+        };
+        match pairs
+            .unknown(&[shape::KEYS, wire::KEYS, &["profile", "metrics"]])
+            .next()
+        {
+            Some(error) => Err(error),
+            None => Ok(options),
+        }
+    }
+}
+
+fn borrow(pairs: &[(String, String)]) -> Result<Pairs<'_>, OptionError> {
+    Pairs::new(
+        pairs
+            .iter()
+            .map(|(key, value)| (key.as_str(), value.as_str())),
+    )
+}

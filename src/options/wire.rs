@@ -1,0 +1,203 @@
+//! The options that both roles have, and the part of them that the hellos carry.
+
+use std::num::NonZeroU64;
+use std::time::Duration;
+
+use super::pairs::Pairs;
+use super::{OptionError, shape, shape_pairs, values};
+use crate::handshake::opening::PRINTABLE_LEN;
+use crate::shape::Shape;
+
+pub(super) const KEYS: &[&str] = &[
+    "prefix",
+    "close",
+    "close-every",
+    "idle-timeout",
+    "max-rate",
+    "mtu",
+];
+
+/// The opening and the longest hello must fit before the first boundary.
+const CLOSE_EVERY: std::ops::RangeInclusive<u64> = 1000..=1_000_000_000;
+const DEFAULT_CLOSE_EVERY: Option<NonZeroU64> = NonZeroU64::new(10_000);
+
+/// How one side behaves on the wire.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct WireOptions {
+    /// `shape` and its settings. A bridge with none uses `random`; a client follows the bridge.
+    pub shape: Option<Shape>,
+    /// `prefix=printable`.
+    pub printable_prefix: bool,
+    /// `close=boundary`, with the value of `close-every`.
+    pub close_every: Option<NonZeroU64>,
+    /// `idle-timeout`.
+    pub idle_timeout: Option<Duration>,
+    /// `max-rate`: the most that the peer may make this side send, in bytes per second.
+    pub max_rate: u64,
+    /// `mtu`: the largest datagram of a UDP tunnel.
+    pub mtu: Option<usize>,
+}
+
+impl Default for WireOptions {
+    fn default() -> Self {
+        Self {
+            shape: None,
+            printable_prefix: false,
+            close_every: None,
+            idle_timeout: None,
+            max_rate: 4_000_000,
+            mtu: None,
+        }
+    }
+}
+
+impl WireOptions {
+    pub(super) fn take(pairs: &mut Pairs) -> Result<Self, OptionError> {
+        let shape = shape::take(pairs)?;
+        let printable_prefix = switch(pairs, "prefix", "printable", "none")?;
+        if let Some(Shape::Constant(constant)) = &shape
+            && printable_prefix
+            && constant.up.size() < PRINTABLE_LEN
+        {
+            return Err(OptionError::Conflict(format!(
+                "prefix=printable needs a first packet of {PRINTABLE_LEN} bytes; raise size or \
+                 remove the prefix"
+            )));
+        }
+        let close_every = match (
+            switch(pairs, "close", "boundary", "never")?,
+            close_every(pairs)?,
+        ) {
+            (true, every) => every.or(DEFAULT_CLOSE_EVERY),
+            (false, None) => None,
+            (false, Some(_)) => {
+                return Err(OptionError::Conflict(
+                    "option close-every works only with close=boundary; add that or remove it"
+                        .into(),
+                ));
+            }
+        };
+        let idle_timeout = timeout(pairs, "idle-timeout")?;
+        let max_rate = pairs.read(
+            "max-rate",
+            "bytes per second, such as 500k or 2M",
+            values::rate,
+        )?;
+        let mtu = pairs.read("mtu", "a number of bytes from 256 to 65507", |value| {
+            values::bytes(value)
+                .filter(|mtu| (256..=65_507).contains(mtu))
+                .map(|mtu| mtu as usize)
+        })?;
+        let max_rate = max_rate.unwrap_or(Self::default().max_rate);
+        Ok(Self {
+            shape,
+            printable_prefix,
+            close_every,
+            idle_timeout,
+            max_rate,
+            mtu,
+        })
+    }
+
+    /// What a bridge with these options adds to its Bridge line, after the cert.
+    pub fn client_pairs(&self) -> Vec<(String, String)> {
+        let shape = self.shape.as_ref().filter(|shape| **shape != Shape::Random);
+        let mut pairs = shape.map(shape_pairs).unwrap_or_default();
+        let mut add = |key: &str, value: &dyn ToString| pairs.push((key.into(), value.to_string()));
+        if self.printable_prefix {
+            add("prefix", &"printable");
+        }
+        if let Some(every) = self.close_every {
+            add("close", &"boundary");
+            add("close-every", &every);
+        }
+        if let Some(mtu) = self.mtu {
+            add("mtu", &mtu);
+        }
+        pairs
+    }
+
+    /// The shape that a bridge uses for a client that asks for `asked`, or `None` to refuse.
+    pub(crate) fn grant(&self, asked: Option<Shape>) -> Option<Shape> {
+        match (asked, &self.shape) {
+            (Some(asked), own) => {
+                (own.as_ref() == Some(&asked) || asked.fits(self.max_rate)).then_some(asked)
+            }
+            // A line that names no shape promises its user at least the default one.
+            (None, None | Some(Shape::Off)) => Some(Shape::Random),
+            (None, own) => own.clone(),
+        }
+    }
+
+    /// Whether a client goes along with the shape that the bridge chose.
+    pub(crate) fn accepts(&self, chosen: &Shape) -> bool {
+        match &self.shape {
+            Some(asked) => asked == chosen,
+            None => *chosen != Shape::Off && chosen.fits(self.max_rate),
+        }
+    }
+}
+
+fn switch(pairs: &mut Pairs, key: &'static str, on: &str, off: &str) -> Result<bool, OptionError> {
+    let read = |value: &str| (value == on || value == off || value == "off").then_some(value == on);
+    Ok(pairs
+        .read(key, &format!("{on} or {off}"), read)?
+        .unwrap_or(false))
+}
+
+fn close_every(pairs: &mut Pairs) -> Result<Option<NonZeroU64>, OptionError> {
+    pairs.read(
+        "close-every",
+        "a number of bytes from 1000 to 1G",
+        |value| {
+            values::bytes(value)
+                .filter(|every| CLOSE_EVERY.contains(every))
+                .and_then(NonZeroU64::new)
+        },
+    )
+}
+
+pub(super) fn timeout(
+    pairs: &mut Pairs,
+    key: &'static str,
+) -> Result<Option<Duration>, OptionError> {
+    let allowed = Duration::from_millis(100)..=Duration::from_secs(168 * 3600);
+    pairs.read(key, "a time with its unit, from 100ms to 168h", |value| {
+        values::duration(value).filter(|timeout| allowed.contains(timeout))
+    })
+}
+
+/// The options in a hello.
+#[derive(Debug, PartialEq)]
+pub(crate) struct Terms {
+    /// The shape that the client asks for, or that the bridge chose.
+    pub(crate) shape: Option<Shape>,
+    /// The boundary that records towards the speaker must respect.
+    pub(crate) close_every: Option<NonZeroU64>,
+}
+
+impl Terms {
+    pub(crate) fn encode(&self) -> Vec<u8> {
+        let mut pairs = self.shape.as_ref().map(shape_pairs).unwrap_or_default();
+        pairs.extend(
+            self.close_every
+                .map(|every| ("close-every".into(), every.to_string())),
+        );
+        let words: Vec<_> = pairs
+            .iter()
+            .map(|(key, value)| format!("{key}={value}"))
+            .collect();
+        words.join(" ").into_bytes()
+    }
+
+    /// Words that a later release adds are skipped. A known one with a bad value is `None`.
+    pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
+        let text = String::from_utf8_lossy(bytes);
+        let mut pairs = Pairs::new(text.split(' ').filter_map(|word| word.split_once('='))).ok()?;
+        Some(Self {
+            shape: shape::take(&mut pairs).ok()?,
+            close_every: close_every(&mut pairs).ok()?,
+        })
+    }
+}

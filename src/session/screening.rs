@@ -1,0 +1,102 @@
+//! The bridge's look at a connection's first bytes, before it has said anything.
+
+use x25519_dalek::PublicKey;
+
+use super::frame;
+use super::negotiation::{UP, direction_key};
+use crate::fep::Key;
+use crate::fep::stream::{LENGTH_BLOCK, Receiver};
+use crate::handshake::messages::ClientHello;
+use crate::handshake::opening::{self, OPENING_LEN, Opening};
+use crate::handshake::{Identity, Ticket};
+
+/// What the first bytes of a connection amount to.
+pub enum Screening {
+    /// Ask again when this many bytes have arrived in all.
+    NeedMore(usize),
+    /// No client of these identities. Say nothing, and keep reading.
+    Garbage,
+    /// A holder of a cert whose clock is too far off, or an old recording. Treat it as garbage.
+    Stale,
+    /// A holder of a cert, unless the replay filter knows its ticket.
+    Caller(Box<Caller>),
+}
+
+impl Screening {
+    /// The fewest bytes that can be screened.
+    pub const FIRST_LOOK: usize = OPENING_LEN + LENGTH_BLOCK;
+    /// The most bytes that screening needs.
+    pub const LIMIT: usize = 1000;
+}
+
+/// A client whose hello has opened.
+pub struct Caller {
+    pub(super) ticket: Ticket,
+    pub(super) opening: Opening,
+    pub(super) ck1: Key,
+    pub(super) public: PublicKey,
+    pub(super) accent: [u8; 32],
+    pub(super) hello: Vec<u8>,
+    pub(super) receiver: Receiver,
+    pub(super) consumed: usize,
+}
+
+impl Caller {
+    /// What the replay filter must admit, and store, before the bridge answers.
+    pub fn ticket(&self) -> Ticket {
+        self.ticket
+    }
+
+    /// How many of the screened bytes were used. The rest go to `Session::receive`.
+    pub fn consumed(&self) -> usize {
+        self.consumed
+    }
+}
+
+/// Screens the bytes that have arrived so far, at the price of one X25519 for each identity.
+/// `unix_now` is in seconds.
+pub fn screen(identities: &[Identity], bytes: &[u8], unix_now: u64) -> Screening {
+    let seen = &bytes[..bytes.len().min(Screening::LIMIT)];
+    match seen.split_first_chunk() {
+        Some((opening, records)) if seen.len() >= Screening::FIRST_LOOK => identities
+            .iter()
+            .find_map(|identity| try_identity(identity, opening, records, unix_now))
+            .unwrap_or(Screening::Garbage),
+        _ => Screening::NeedMore(Screening::FIRST_LOOK),
+    }
+}
+
+fn try_identity(
+    identity: &Identity,
+    opening: &Opening,
+    records: &[u8],
+    unix_now: u64,
+) -> Option<Screening> {
+    let (ck1, public) = opening::read(identity, opening)?;
+    let mut receiver = Receiver::new(direction_key(&ck1, UP, &[]));
+    let mut copy = records.to_vec();
+    let mut unread = copy.as_mut_slice();
+    let Some(record) = receiver.next_record(&mut unread, <[u8]>::to_vec) else {
+        let whole = Screening::FIRST_LOOK + receiver.payload_len()?;
+        return (whole <= Screening::LIMIT).then_some(Screening::NeedMore(whole));
+    };
+    let [frame::HANDSHAKE, high, low, hello @ ..] = record.as_slice() else {
+        return None;
+    };
+    if hello.len() != usize::from(u16::from_be_bytes([*high, *low])) {
+        return None;
+    }
+    let Some(ticket) = Ticket::new(&ck1, ClientHello::decode(hello)?.unix_time, unix_now) else {
+        return Some(Screening::Stale);
+    };
+    Some(Screening::Caller(Box::new(Caller {
+        ticket,
+        opening: *opening,
+        ck1,
+        public,
+        accent: identity.cert().accent(),
+        hello: hello.to_vec(),
+        receiver,
+        consumed: OPENING_LEN + records.len() - unread.len(),
+    })))
+}

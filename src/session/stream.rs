@@ -1,0 +1,302 @@
+//! The session over a byte stream.
+
+use std::time::Duration;
+
+use super::closing::Closing;
+use super::inbox::{Inbox, Notice};
+use super::negotiation::{AwaitingBridgeHello, AwaitingClientShare, Phase};
+use super::outbox::Outbox;
+use super::{Caller, Incoming, SessionError, Wire, frame};
+use crate::options::{ClientOptions, WireOptions};
+use crate::shape::{Direction, Rng, Schedule, Shape, Time};
+
+const CLIENT_PATIENCE: Duration = Duration::from_secs(20);
+const BRIDGE_PATIENCE: Duration = Duration::from_secs(60);
+/// More than twice what either side sends in a handshake.
+const HANDSHAKE_BYTES: u64 = 4000;
+
+/// One side of one connection. The [module](super) says how to drive it.
+pub struct Session {
+    phase: Phase,
+    pub(super) outbox: Outbox,
+    inbox: Inbox,
+    closing: Closing,
+    handshake_deadline: Option<Time>,
+    is_client: bool,
+    own_schedule: bool,
+    peer_ready: bool,
+}
+
+impl Session {
+    /// Starts a client at [`Time::ZERO`]. `unix_time` is in seconds.
+    pub fn client(options: &ClientOptions, unix_time: u64, mut rng: Rng) -> Self {
+        let closing = Closing::new(&options.wire, Time::ZERO, 0, &mut rng);
+        let (next, outbox) = AwaitingBridgeHello::start(options, unix_time, &mut rng);
+        let patience = CLIENT_PATIENCE + options.wire.shape.as_ref().map_or(Time::ZERO, slowness);
+        Self {
+            phase: Phase::BridgeHello(Box::new(next)),
+            outbox,
+            inbox: Inbox::default(),
+            closing,
+            handshake_deadline: Some(options.handshake_timeout.unwrap_or(patience)),
+            is_client: true,
+            own_schedule: false,
+            peer_ready: false,
+        }
+    }
+
+    /// Starts a bridge's answer to a caller whose ticket the replay filter has admitted.
+    pub fn bridge(caller: Caller, options: &WireOptions, now: Time, mut rng: Rng) -> Self {
+        let closing = Closing::new(options, now, caller.consumed, &mut rng);
+        let answer = AwaitingClientShare::start(&caller, options, now, &mut rng);
+        let mut session = Self {
+            phase: Phase::Abandoned,
+            outbox: answer.outbox,
+            inbox: Inbox::default(),
+            closing,
+            handshake_deadline: Some(now + BRIDGE_PATIENCE + slowness(&answer.shape)),
+            is_client: false,
+            own_schedule: false,
+            peer_ready: false,
+        };
+        session.inbox.start(caller.receiver);
+        match answer.next {
+            Ok(next) => session.phase = Phase::ClientShare(Box::new(next)),
+            Err(refusal) => session.abandon_handshake(now, refusal, true),
+        }
+        session
+    }
+
+    /// Puts the caller's own schedule in place of the shape's, for this side's writes.
+    pub fn set_schedule(&mut self, schedule: Box<dyn Schedule>) {
+        self.outbox.schedule = schedule;
+        self.own_schedule = true;
+    }
+
+    /// Takes bytes from the wire, overwriting them, and appends the application's data to `app`.
+    ///
+    /// A caller that leaves the socket unread for a slow application passes an empty slice, so
+    /// that `idle-timeout` does not count the pause.
+    pub fn receive(&mut self, now: Time, wire: &mut [u8], app: &mut Vec<u8>) {
+        let mut rest = wire;
+        self.closing.note_arrival(now, 0, false);
+        while !rest.is_empty() {
+            let len = rest.len().min(self.closing.until_boundary());
+            let (mut piece, later) = rest.split_at_mut(len);
+            rest = later;
+            while let Some(notice) = self.inbox.next(&mut piece, app) {
+                self.handle(now, notice);
+            }
+            self.closing.note_arrival(now, len, self.inbox.has_failed());
+        }
+    }
+
+    /// The peer closed or reset the connection.
+    pub fn receive_fin(&mut self) {
+        let error = if self.is_established() {
+            SessionError::Truncated
+        } else {
+            SessionError::HungUp
+        };
+        self.closing.advance(Wire::Closed, self.is_flushed(), error);
+        self.handshake_deadline = None;
+    }
+
+    /// When [`Self::write`] is due, given that the application has `queued` bytes waiting.
+    pub fn write_deadline(&self, queued: usize) -> Option<Time> {
+        let backlog = self
+            .outbox
+            .backlog(if self.takes_data() { queued } else { 0 });
+        self.outbox
+            .schedule
+            .deadline(backlog)
+            .filter(|_| self.closing.wire == Wire::Open)
+    }
+
+    /// Appends the write that is due to `wire`, and returns how much of `queued` it used.
+    pub fn write(&mut self, now: Time, queued: &[u8], wire: &mut Vec<u8>) -> usize {
+        let data = if self.takes_data() { queued } else { &[] };
+        if self.outbox.backlog(data.len()) > 0 {
+            self.closing.note_progress(now);
+        }
+        let used = self.outbox.write(now, data, wire);
+        self.closing.review(now, self.is_flushed());
+        used
+    }
+
+    /// How much of the application's data is worth queueing.
+    pub fn queue_limit(&self) -> usize {
+        self.outbox.schedule.queue_limit()
+    }
+
+    /// On a bridge: tells the client that the upstream is connected.
+    pub fn announce_upstream(&mut self) {
+        if !self.is_client && self.takes_data() {
+            self.outbox.push(frame::READY, Vec::new(), None);
+        }
+    }
+
+    /// Ends this side's stream. Call it once [`Self::write`] has used all of the data.
+    pub fn finish(&mut self, now: Time) {
+        if self.takes_data() {
+            self.closing.said_end = true;
+            self.outbox.push(frame::END, Vec::new(), None);
+            self.closing.review(now, false);
+        }
+    }
+
+    /// The application is gone. The peer is told, unless both streams are already whole.
+    pub fn abort(&mut self, now: Time, reason: SessionError) {
+        if !self.is_established() {
+            self.abandon_handshake(now, reason, false);
+        } else if !(self.closing.said_end && self.closing.heard_end) {
+            self.closing.error.get_or_insert(reason);
+            self.say_abort(reason);
+        }
+        self.closing.start_grace(now);
+    }
+
+    /// The application is gone, but data of it is still queued. Starts the timer that bounds what
+    /// is left.
+    pub fn orphan(&mut self, now: Time) {
+        self.closing.start_grace(now);
+    }
+
+    /// When [`Self::handle_timers`] is due.
+    pub fn timer_deadline(&self) -> Option<Time> {
+        self.handshake_deadline
+            .into_iter()
+            .chain(self.closing.deadline())
+            .min()
+    }
+
+    /// Acts on the timers that have run out.
+    pub fn handle_timers(&mut self, now: Time) {
+        if self
+            .handshake_deadline
+            .is_some_and(|deadline| deadline <= now)
+        {
+            self.abandon_handshake(now, SessionError::NoAnswer, false);
+        }
+        self.closing.handle_timers(now, self.is_flushed());
+    }
+
+    /// Whether the handshake is done. A bridge dials its upstream only then.
+    pub fn is_established(&self) -> bool {
+        matches!(self.phase, Phase::Established)
+    }
+
+    /// On a client: whether the bridge has reached its upstream.
+    pub fn is_upstream_ready(&self) -> bool {
+        self.peer_ready
+    }
+
+    /// Whether the application's data still has somewhere to go.
+    pub fn takes_data(&self) -> bool {
+        self.is_established() && !self.closing.said_end && self.closing.error.is_none()
+    }
+
+    /// What the application may still expect.
+    pub fn incoming(&self) -> Incoming {
+        self.closing.incoming()
+    }
+
+    /// What to do with the socket.
+    pub fn wire(&self) -> Wire {
+        self.closing.wire
+    }
+
+    /// What went wrong, if anything has.
+    pub fn error(&self) -> Option<SessionError> {
+        self.closing.error
+    }
+
+    /// Gives back the memory of empty buffers. Call it before waiting.
+    pub fn shrink(&mut self) {
+        self.outbox.shrink();
+        self.inbox.shrink();
+    }
+
+    fn handle(&mut self, now: Time, notice: Notice) {
+        match (notice, &mut self.phase) {
+            (Notice::Salt(salt), Phase::BridgeHello(next)) => {
+                self.inbox.start(next.take_salt(&salt))
+            }
+            (Notice::End, Phase::Established) => self.closing.heard_end = true,
+            (Notice::Ready, Phase::Established) => self.peer_ready = true,
+            (Notice::Abort(reason), _) => {
+                self.closing.heard_abort = true;
+                self.abort(now, reason);
+                if !self.closing.said_end {
+                    self.say_abort(SessionError::Aborted);
+                }
+            }
+            (_, Phase::Abandoned) => {}
+            (_, Phase::Established) => self.inbox.fail(),
+            (notice, _) => self.step_handshake(now, notice),
+        }
+        self.closing.review(now, self.is_flushed());
+    }
+
+    fn step_handshake(&mut self, now: Time, notice: Notice) {
+        let next = match (notice, std::mem::replace(&mut self.phase, Phase::Abandoned)) {
+            (Notice::Message(message), Phase::BridgeHello(state)) => {
+                let settled = state.finish(now, &message, !self.own_schedule, &mut self.outbox);
+                settled.map(|settled| {
+                    self.inbox.switch(settled.receive_key);
+                    settled.shape.map(|_| Phase::Established)
+                })
+            }
+            (Notice::Message(message), Phase::ClientShare(state)) => state
+                .finish(&message, &mut self.outbox)
+                .map(|key| Ok(Phase::Switch(key))),
+            (Notice::Switch, Phase::Switch(key)) => {
+                self.inbox.switch(key);
+                Some(Ok(Phase::Ready))
+            }
+            (Notice::Ready, Phase::Ready) => Some(Ok(Phase::Established)),
+            _ => None,
+        };
+        match next {
+            Some(Ok(phase)) => self.phase = phase,
+            Some(Err(refusal)) => self.abandon_handshake(now, refusal, true),
+            // The handshake's timer runs on, as it would for silence.
+            None => self.inbox.fail(),
+        }
+        if self.is_established() {
+            self.handshake_deadline = None;
+        }
+    }
+
+    /// A stalled handshake tells the peer nothing, since the stall may be a censor's doing.
+    fn abandon_handshake(&mut self, now: Time, reason: SessionError, tell_peer: bool) {
+        self.phase = Phase::Abandoned;
+        self.handshake_deadline = None;
+        self.closing.error.get_or_insert(reason);
+        self.closing.start_grace(now);
+        if tell_peer {
+            self.say_abort(reason);
+        }
+    }
+
+    fn say_abort(&mut self, reason: SessionError) {
+        if !std::mem::replace(&mut self.closing.said_abort, true) {
+            self.outbox
+                .push(frame::ABORT, frame::abort_body(reason), None);
+        }
+    }
+
+    fn is_flushed(&self) -> bool {
+        self.outbox.backlog(0) == 0
+    }
+}
+
+/// The time that a slow shape adds to a handshake.
+fn slowness(shape: &Shape) -> Duration {
+    let rates = [Direction::Up, Direction::Down].map(|direction| shape.fixed_rate(direction));
+    let millis = rates
+        .into_iter()
+        .flatten()
+        .map(|rate| 1000 * HANDSHAKE_BYTES / rate.max(1));
+    Duration::from_millis(millis.sum())
+}

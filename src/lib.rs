@@ -9,4 +9,5 @@ pub mod net;
 pub mod options;
 pub mod session;
 pub mod shape;
+pub mod state;
 mod text;

@@ -1,0 +1,222 @@
+//! The driver's half that faces the application: its two queues, and its ways of ending.
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use tokio::io::AsyncWrite;
+use tokio::sync::oneshot;
+
+use super::App;
+use super::app::PATIENCE;
+use super::buffer::Buffer;
+use crate::session::{Incoming, Session, SessionError};
+use crate::shape::Time;
+
+const CHECK_PERIOD: Duration = Duration::from_secs(5);
+
+/// The application, or the reason why there will be none.
+pub(super) type Attachment = Result<Box<dyn App>, SessionError>;
+
+enum Slot {
+    Awaited(oneshot::Receiver<Attachment>),
+    Attached(Box<dyn App>),
+    Released,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Half {
+    Open,
+    Ended,
+    Failed,
+}
+
+pub(super) struct AppSide {
+    slot: Slot,
+    /// Read from the application, for the session.
+    pub(super) outbound: Buffer,
+    /// From the session, to be written to the application.
+    pub(super) inbound: Buffer,
+    reading: Half,
+    writing: Half,
+    /// A write found the connection reset, so the end that a read reports next is not a clean one.
+    was_reset: bool,
+    last_delivery: Time,
+    next_check: Option<Time>,
+}
+
+impl AppSide {
+    pub(super) fn new(attachment: oneshot::Receiver<Attachment>) -> Self {
+        Self {
+            slot: Slot::Awaited(attachment),
+            outbound: Buffer::default(),
+            inbound: Buffer::default(),
+            reading: Half::Open,
+            writing: Half::Open,
+            was_reset: false,
+            last_delivery: Time::ZERO,
+            next_check: None,
+        }
+    }
+
+    /// When to look whether a half-closed application is still there.
+    pub(super) fn deadline(&self) -> Option<Time> {
+        self.next_check
+    }
+
+    pub(super) fn is_released(&self) -> bool {
+        matches!(self.slot, Slot::Released)
+    }
+
+    /// Whether nothing is left to pass on, in either direction.
+    pub(super) fn is_done(&self, session: &Session) -> bool {
+        match self.slot {
+            // One that has yet to arrive may still want what the peer sent.
+            Slot::Awaited(_) => session.incoming() == Incoming::Broken && self.inbound.is_empty(),
+            Slot::Attached(_) => {
+                let broken = session.incoming() == Incoming::Broken && self.inbound.is_empty();
+                (self.writing != Half::Open || broken) && !session.takes_data()
+            }
+            Slot::Released => false,
+        }
+    }
+
+    pub(super) fn release(&mut self) {
+        self.slot = Slot::Released;
+        self.next_check = None;
+        self.outbound.clear();
+    }
+
+    /// Reads from the application. Returns whether anything changed.
+    pub(super) fn poll_read(
+        &mut self,
+        cx: &mut Context<'_>,
+        now: Time,
+        session: &mut Session,
+    ) -> bool {
+        self.poll_attach(cx, now, session);
+        let Slot::Attached(app) = &mut self.slot else {
+            return false;
+        };
+        let limit = session.queue_limit();
+        if self.reading != Half::Open || !session.takes_data() || self.outbound.len() > limit / 2 {
+            return false;
+        }
+        match self
+            .outbound
+            .poll_fill(cx, app, limit - self.outbound.len())
+        {
+            Poll::Pending => return false,
+            Poll::Ready(Ok(0)) if !self.was_reset => {
+                self.reading = Half::Ended;
+                self.last_delivery = now;
+                self.next_check = Some(now + CHECK_PERIOD);
+            }
+            Poll::Ready(Ok(0) | Err(_)) => {
+                self.reading = Half::Failed;
+                self.fail_writing(now, session);
+            }
+            Poll::Ready(Ok(_)) => {}
+        }
+        true
+    }
+
+    /// Tells the session how the application ended, once it has taken all that came before.
+    pub(super) fn pass_on_ending(&mut self, now: Time, session: &mut Session) {
+        if !session.takes_data() {
+            self.outbound.clear();
+        }
+        if self.outbound.is_empty() && self.reading != Half::Open {
+            if self.reading == Half::Ended {
+                session.finish(now);
+            }
+            if self.reading == Half::Failed || self.writing == Half::Failed {
+                session.abort(now, SessionError::Aborted);
+            }
+        }
+    }
+
+    /// Writes to the application. Returns whether its queue has emptied or its state has changed.
+    pub(super) fn poll_write(
+        &mut self,
+        cx: &mut Context<'_>,
+        now: Time,
+        session: &mut Session,
+    ) -> bool {
+        let app = match &mut self.slot {
+            Slot::Awaited(_) => return false,
+            Slot::Attached(app) if self.writing == Half::Open => app,
+            _ => {
+                self.inbound.clear();
+                return false;
+            }
+        };
+        let had_data = !self.inbound.is_empty();
+        if had_data {
+            self.last_delivery = now;
+        }
+        let mut outcome = self.inbound.poll_drain(cx, app);
+        if matches!(outcome, Poll::Ready(Ok(()))) && session.incoming() == Incoming::Ended {
+            app.reset_on_drop(false);
+            outcome = Pin::new(app)
+                .poll_shutdown(cx)
+                .map_ok(|()| self.writing = Half::Ended);
+        }
+        match outcome {
+            Poll::Pending => false,
+            Poll::Ready(Ok(())) => had_data || self.writing == Half::Ended,
+            Poll::Ready(Err(error)) => {
+                self.was_reset = error.kind() == io::ErrorKind::ConnectionReset;
+                self.fail_writing(now, session);
+                true
+            }
+        }
+    }
+
+    /// Looks, when it is time, whether an application that ended its stream is still there.
+    pub(super) fn check(&mut self, now: Time, session: &mut Session) {
+        let (Slot::Attached(app), Some(_)) =
+            (&mut self.slot, self.next_check.take_if(|due| *due <= now))
+        else {
+            return;
+        };
+        let quiet = now - self.last_delivery;
+        let gone = if self.writing == Half::Open {
+            app.is_gone(quiet)
+        } else {
+            quiet > PATIENCE
+        };
+        if gone {
+            self.fail_writing(now, session);
+        } else {
+            self.next_check = Some(now + CHECK_PERIOD);
+        }
+    }
+
+    fn fail_writing(&mut self, now: Time, session: &mut Session) {
+        self.writing = Half::Failed;
+        self.inbound.clear();
+        self.next_check = None;
+        session.orphan(now);
+    }
+
+    fn poll_attach(&mut self, cx: &mut Context<'_>, now: Time, session: &mut Session) {
+        let Slot::Awaited(attachment) = &mut self.slot else {
+            return;
+        };
+        let Poll::Ready(attachment) = Pin::new(attachment).poll(cx) else {
+            return;
+        };
+        match attachment.unwrap_or(Err(SessionError::Aborted)) {
+            Ok(app) => {
+                self.slot = Slot::Attached(app);
+                session.announce_upstream();
+            }
+            Err(reason) => {
+                session.abort(now, reason);
+                self.release();
+            }
+        }
+    }
+}

@@ -1,0 +1,284 @@
+//! A bridge: accepts connections, holds the probes, and forwards the sessions.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::TcpListener;
+use tokio::time::Instant;
+
+use super::census::Census;
+use super::doorkeeper::Doorkeeper;
+use super::driver::Driver;
+use super::link::os_rng;
+use super::metrics::{self, Metrics, Outcome};
+use super::stranger::Stranger;
+use super::{App, Link, ListenError, Socket, listen, raise_descriptor_limit};
+use crate::handshake::Cert;
+use crate::logging::Scrubbed;
+use crate::options::ServerOptions;
+use crate::session::{Caller, Session, SessionError};
+use crate::shape::{Schedule, Time};
+use crate::state::{StateDir, StateError};
+
+const UPSTREAM_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// A running bridge. Clones share its keys, replay filter and limits.
+#[derive(Clone)]
+pub struct Bridge(pub(super) Arc<Shared>);
+
+pub(super) struct Shared {
+    pub(super) options: ServerOptions,
+    pub(super) doorkeeper: Doorkeeper,
+    pub(super) metrics: Arc<Metrics>,
+    census: Arc<Census>,
+    state: StateDir,
+    first_cert: Cert,
+}
+
+impl Bridge {
+    /// Takes the state directory, making it and a first key if need be, and raises the process's
+    /// limit on descriptors.
+    pub fn open(state: &Path, options: ServerOptions) -> Result<Self, StateError> {
+        let state = StateDir::new(state);
+        let metrics = Arc::new(Metrics::default());
+        let doorkeeper = Doorkeeper::start(&state, metrics.clone())?;
+        let census = Arc::new(Census::new(raise_descriptor_limit()));
+        let first_cert = state.newest_cert()?;
+        Ok(Self(Arc::new(Shared {
+            options,
+            doorkeeper,
+            metrics,
+            census,
+            state,
+            first_cert,
+        })))
+    }
+
+    /// The options that a client needs, starting with the newest cert.
+    pub fn client_args(&self) -> Vec<(String, String)> {
+        let cert = self
+            .0
+            .state
+            .newest_cert()
+            .unwrap_or_else(|_| self.0.first_cert.clone());
+        [
+            vec![("cert".into(), cert.to_string())],
+            self.0.options.wire.client_pairs(),
+        ]
+        .concat()
+    }
+
+    /// Writes `schlep_bridgeline.txt` for a bridge that listens on `address`, and returns the line.
+    /// A wildcard address, which no client could dial, becomes `<ADDRESS>`.
+    pub fn publish(&self, address: SocketAddr) -> Result<String, StateError> {
+        let mut line = match address.ip().is_unspecified() {
+            true => format!("Bridge schlep <ADDRESS>:{}", address.port()),
+            false => format!("Bridge schlep {address}"),
+        };
+        line.extend(
+            self.client_args()
+                .iter()
+                .map(|(key, value)| format!(" {key}={value}")),
+        );
+        self.0.state.write_bridge_line(&line).map(|()| line)
+    }
+
+    /// Starts serving Prometheus metrics on loopback, if the options ask for them.
+    pub async fn serve_metrics(&self) -> Result<(), ListenError> {
+        let Some(port) = self.0.options.metrics else {
+            return Ok(());
+        };
+        let listener = listen((Ipv4Addr::LOCALHOST, port).into())?;
+        tokio::spawn(metrics::serve(
+            listener,
+            self.0.metrics.clone(),
+            self.0.census.clone(),
+        ));
+        Ok(())
+    }
+
+    /// Accepts connections for ever. For each client that completes the handshake, `upstream` gets
+    /// its address and gives the stream to forward to.
+    pub async fn serve<F, A>(
+        &self,
+        listener: TcpListener,
+        upstream: impl Fn(SocketAddr) -> F + Send + Sync + 'static,
+    ) where
+        F: Future<Output = io::Result<A>> + Send + 'static,
+        A: App,
+    {
+        let upstream = Arc::new(upstream);
+        loop {
+            // Under a flood, newcomers wait in the kernel's queue, where they cost nothing.
+            self.0.doorkeeper.ready().await;
+            self.0.census.make_room().await;
+            let (socket, peer) = match listener.accept().await {
+                Ok(accepted) => accepted,
+                Err(error) => {
+                    self.recover(&error).await;
+                    continue;
+                }
+            };
+            let _ = socket.set_nodelay(true);
+            let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
+            let stranger = self.stranger(socket, peer.ip(), Instant::now());
+            let (bridge, upstream) = (self.clone(), upstream.clone());
+            tokio::spawn(async move {
+                if let Some(link) = bridge.admit(stranger, peer.ip(), None).await {
+                    // Boxed, so that the task of a probe stays small.
+                    Box::pin(async move { bridge.forward(link, peer, upstream(peer)).await }).await;
+                }
+            });
+        }
+    }
+
+    /// Runs the bridge's side of one connection. On TCP, set `TCP_NODELAY` first.
+    ///
+    /// For a probe this returns only when the peer closes, so give each call a task of its own and
+    /// no timeout: dropping it would close the socket, which tells the prober something.
+    pub async fn accept(&self, socket: impl Socket) -> io::Result<Link> {
+        self.accept_unnamed(socket, None).await
+    }
+
+    /// [`Self::accept`], with the caller's own schedule for the writes of the bridge. Its time
+    /// counts from the client's hello.
+    pub async fn accept_with_schedule(
+        &self,
+        socket: impl Socket,
+        schedule: Box<dyn Schedule>,
+    ) -> io::Result<Link> {
+        self.accept_unnamed(socket, Some(schedule)).await
+    }
+
+    async fn accept_unnamed(
+        &self,
+        socket: impl Socket,
+        schedule: Option<Box<dyn Schedule>>,
+    ) -> io::Result<Link> {
+        let peer = Ipv4Addr::UNSPECIFIED.into();
+        self.0.census.make_room().await;
+        let link = self
+            .admit(self.stranger(socket, peer, Instant::now()), peer, schedule)
+            .await;
+        link.ok_or_else(|| {
+            io::Error::new(
+                io::ErrorKind::ConnectionAborted,
+                "the peer completed no handshake",
+            )
+        })
+    }
+
+    fn stranger<S: Socket>(&self, socket: S, peer: IpAddr, last_arrival: Instant) -> Stranger<S> {
+        Stranger::new(
+            socket,
+            self.0.census.hold(peer),
+            self.0.options.wire.idle_timeout,
+            last_arrival,
+        )
+    }
+
+    async fn admit<S: Socket>(
+        &self,
+        mut stranger: Stranger<S>,
+        peer: IpAddr,
+        schedule: Option<Box<dyn Schedule>>,
+    ) -> Option<Link> {
+        let Shared {
+            options,
+            doorkeeper,
+            metrics,
+            ..
+        } = &*self.0;
+        let Some((caller, rest)) = stranger.screen(doorkeeper, metrics).await.ok()? else {
+            stranger.hold(options.wire.close_every).await;
+            return None;
+        };
+        let link = self.start_session(*caller, rest, stranger.into_socket(), peer, schedule);
+        let link = link.established().await;
+        metrics.count(match link {
+            Ok(_) => Outcome::Established,
+            Err(
+                SessionError::NoAnswer
+                | SessionError::HungUp
+                | SessionError::Truncated
+                | SessionError::Idle,
+            ) => Outcome::Unfinished,
+            Err(_) => Outcome::Refused,
+        });
+        link.ok()
+    }
+
+    fn start_session<S: Socket>(
+        &self,
+        caller: Caller,
+        mut rest: Vec<u8>,
+        socket: S,
+        peer: IpAddr,
+        schedule: Option<Box<dyn Schedule>>,
+    ) -> Link {
+        let mut session = Session::bridge(caller, &self.0.options.wire, Time::ZERO, os_rng());
+        if let Some(schedule) = schedule {
+            session.set_schedule(schedule);
+        }
+        let (mut driver, link) = Driver::new(session, socket);
+        driver.receive(&mut rest);
+        driver.metrics = Some(self.0.metrics.clone());
+        let bridge = self.clone();
+        driver.keeper = Some(Box::new(move |socket, last_arrival| {
+            let mut stranger = bridge.stranger(socket, peer, last_arrival);
+            tokio::spawn(async move { stranger.hold(None).await });
+        }));
+        let live = self.0.census.enter();
+        tokio::spawn(async move {
+            driver.run().await;
+            drop(live);
+        });
+        link
+    }
+
+    async fn forward<A: App>(
+        &self,
+        link: Link,
+        peer: SocketAddr,
+        upstream: impl Future<Output = io::Result<A>>,
+    ) {
+        self.0.census.make_room().await;
+        let dialled = tokio::time::timeout(UPSTREAM_TIMEOUT, upstream).await;
+        link.attach(
+            match dialled.unwrap_or_else(|elapsed| Err(elapsed.into())) {
+                Ok(app) => {
+                    log::debug!("forwarding a session from {}", Scrubbed(peer));
+                    Ok(Box::new(app))
+                }
+                Err(error) => {
+                    log::warn!("a client connected, but the upstream is unreachable: {error}");
+                    self.0.metrics.note_upstream_failure();
+                    Err(SessionError::UpstreamDown)
+                }
+            },
+        );
+    }
+
+    /// No error ends the accept loop, and none may make it spin.
+    async fn recover(&self, error: &io::Error) {
+        use io::ErrorKind::{ConnectionAborted, ConnectionReset, Interrupted};
+        if matches!(
+            error.kind(),
+            ConnectionAborted | ConnectionReset | Interrupted
+        ) {
+            return;
+        }
+        let pause = if self.0.census.evict_one() {
+            1
+        } else {
+            log::warn!(
+                "cannot accept a connection: {error}; if this lasts, raise the limit on open files"
+            );
+            50
+        };
+        tokio::time::sleep(Duration::from_millis(pause)).await;
+    }
+}

@@ -1,0 +1,264 @@
+//! The task that moves bytes and time between a session, its socket and its application.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::{oneshot, watch};
+use tokio::time::{Instant, Sleep};
+
+use super::Link;
+use super::app_side::AppSide;
+use super::buffer::Buffer;
+use super::link::Status;
+use super::metrics::Metrics;
+use crate::session::{Incoming, Session, Wire};
+use crate::shape::Time;
+
+const READ_SIZE: usize = 256 * 1024;
+/// The wire goes unread while the application is this far behind, which slows the sender.
+const INBOUND_LIMIT: usize = 64 * 1024;
+/// A task lets others run after this many rounds, so one fast peer cannot starve the rest.
+const ROUNDS_PER_TURN: usize = 6;
+const WRITES_PER_ROUND: usize = 16;
+
+/// The connection to the peer.
+pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin + 'static> Socket for T {}
+
+/// Takes over a socket whose session has given up, with the time of its last byte.
+pub(super) type Keeper<S> = Box<dyn FnOnce(S, Instant) + Send>;
+
+pub(super) struct Driver<S> {
+    session: Session,
+    socket: Option<S>,
+    app: AppSide,
+    status: watch::Sender<Status>,
+    /// What is left of the last write, if the socket did not take it whole.
+    unsent: Buffer,
+    can_write: bool,
+    start: Instant,
+    timer: Pin<Box<Sleep>>,
+    /// When the timer last fired. Writes on the clock wait for the timer itself: if any wake-up
+    /// could send one, they would leave slightly earlier whenever there is traffic.
+    fired: Time,
+    last_arrival: Time,
+    paused: bool,
+    pub(super) keeper: Option<Keeper<S>>,
+    pub(super) metrics: Option<Arc<Metrics>>,
+}
+
+enum Turn {
+    Again,
+    Done,
+}
+
+impl<S: Socket> Driver<S> {
+    /// The session's time counts from now.
+    pub(super) fn new(session: Session, socket: S) -> (Box<Self>, Link) {
+        let (attach, attachment) = oneshot::channel();
+        let (status, watcher) = watch::channel(Status::default());
+        let start = Instant::now();
+        let driver = Self {
+            session,
+            socket: Some(socket),
+            app: AppSide::new(attachment),
+            status,
+            unsent: Buffer::default(),
+            can_write: true,
+            start,
+            timer: Box::pin(tokio::time::sleep_until(start)),
+            fired: Time::ZERO,
+            last_arrival: Time::ZERO,
+            paused: false,
+            keeper: None,
+            metrics: None,
+        };
+        (Box::new(driver), Link::new(attach, watcher))
+    }
+
+    /// Gives the session bytes that were read before it began.
+    pub(super) fn receive(&mut self, bytes: &mut [u8]) {
+        self.session
+            .receive(Time::ZERO, bytes, self.app.inbound.tail(0));
+    }
+
+    pub(super) async fn run(mut self: Box<Self>) {
+        while let Turn::Again = poll_fn(|cx| self.poll_turn(cx)).await {
+            tokio::task::yield_now().await;
+        }
+    }
+
+    fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<Turn> {
+        for _ in 0..ROUNDS_PER_TURN {
+            let now = self.start.elapsed();
+            // The clock's write goes first, so that its time does not depend on the other work.
+            let mut busy = self.poll_timer(cx) && self.poll_write(cx, now);
+            busy |= self.poll_read(cx, now);
+            self.session.handle_timers(now);
+            self.app.check(now, &mut self.session);
+            busy |= self.app.poll_write(cx, now, &mut self.session);
+            busy |= self.app.poll_read(cx, now, &mut self.session);
+            busy |= self.poll_write(cx, now);
+            self.poll_close(cx);
+            self.publish();
+            if self.socket.is_none() && self.app.is_released() {
+                return Poll::Ready(Turn::Done);
+            }
+            if !busy && !self.poll_timer(cx) {
+                self.park();
+                return Poll::Pending;
+            }
+        }
+        self.park();
+        Poll::Ready(Turn::Again)
+    }
+
+    /// Sets the timer to the next deadline, and returns whether that has come.
+    fn poll_timer(&mut self, cx: &mut Context<'_>) -> bool {
+        let writable = self.can_write && self.unsent.is_empty();
+        let write = self
+            .session
+            .write_deadline(self.app.outbound.len())
+            .filter(|_| writable);
+        let deadlines = [write, self.session.timer_deadline(), self.app.deadline()];
+        let Some(next) = deadlines.into_iter().flatten().min() else {
+            return false;
+        };
+        if next > self.fired {
+            if self.timer.deadline() != self.start + next {
+                self.timer.as_mut().reset(self.start + next);
+            }
+            if self.timer.as_mut().poll(cx).is_pending() {
+                return false;
+            }
+            self.fired = self.start.elapsed().max(next);
+        }
+        true
+    }
+
+    fn poll_read(&mut self, cx: &mut Context<'_>, now: Time) -> bool {
+        let Some(socket) = &mut self.socket else {
+            return false;
+        };
+        let was_paused =
+            std::mem::replace(&mut self.paused, self.app.inbound.len() >= INBOUND_LIMIT);
+        if self.paused || was_paused {
+            self.session.receive(now, &mut [], &mut Vec::new());
+        }
+        if self.paused {
+            return false;
+        }
+        let mut arrived = Buffer::default();
+        let outcome = arrived.poll_fill(cx, socket, READ_SIZE);
+        match outcome {
+            Poll::Pending => {}
+            Poll::Ready(Ok(0) | Err(_)) => self.session.receive_fin(),
+            Poll::Ready(Ok(len)) => {
+                let before = self.app.inbound.len();
+                self.session
+                    .receive(now, arrived.contents(), self.app.inbound.tail(len));
+                self.last_arrival = now;
+                if let Some(metrics) = &self.metrics {
+                    metrics.received.add(len, self.app.inbound.len() - before);
+                }
+                arrived.clear();
+            }
+        }
+        arrived.park();
+        outcome.is_ready()
+    }
+
+    /// Makes the writes that are due, each with one call to the socket.
+    fn poll_write(&mut self, cx: &mut Context<'_>, now: Time) -> bool {
+        let mut wrote = false;
+        for _ in 0..WRITES_PER_ROUND {
+            self.app.pass_on_ending(now, &mut self.session);
+            let Some(socket) = self.socket.as_mut().filter(|_| self.can_write) else {
+                break;
+            };
+            match self.unsent.poll_drain(cx, socket) {
+                Poll::Pending => break,
+                // What the peer sent before it reset may still be there to read.
+                Poll::Ready(Err(_)) => self.can_write = false,
+                Poll::Ready(Ok(())) => {}
+            }
+            // A queue that is topped up keeps the writes of a bulk transfer large.
+            if wrote {
+                self.app.poll_read(cx, now, &mut self.session);
+            }
+            let queued = self.app.outbound.len();
+            if !self.can_write
+                || self
+                    .session
+                    .write_deadline(queued)
+                    .is_none_or(|due| due > self.fired)
+            {
+                break;
+            }
+            let wire = self.unsent.tail(queued + 2048);
+            let used = self.session.write(now, self.app.outbound.contents(), wire);
+            self.app.outbound.consume(used);
+            if let Some(metrics) = &self.metrics {
+                metrics.sent.add(self.unsent.len(), used);
+            }
+            wrote = true;
+        }
+        wrote
+    }
+
+    fn poll_close(&mut self, cx: &mut Context<'_>) {
+        let Some(socket) = &mut self.socket else {
+            return;
+        };
+        match self.session.wire() {
+            Wire::Open => {}
+            Wire::Draining => {
+                if self.can_write && self.unsent.is_empty() {
+                    self.can_write = Pin::new(socket).poll_shutdown(cx).is_pending();
+                }
+            }
+            wire @ (Wire::Abandoned | Wire::Closed) => {
+                self.can_write = false;
+                self.unsent.clear();
+                let keeper = self.keeper.take().filter(|_| wire == Wire::Abandoned);
+                if let (Some(socket), Some(keep)) = (self.socket.take(), keeper) {
+                    keep(socket, self.start + self.last_arrival);
+                }
+            }
+        }
+    }
+
+    fn publish(&mut self) {
+        let done = self.app.is_done(&self.session);
+        let old = *self.status.borrow();
+        let new = Status {
+            established: old.established || self.session.is_established(),
+            upstream_ready: self.session.is_upstream_ready(),
+            whole: self.session.incoming() == Incoming::Ended,
+            error: self.session.error(),
+            app_done: done || self.app.is_released(),
+        };
+        if new != old {
+            self.status.send_replace(new);
+        }
+        // Only now, so that whoever sees the application's stream close also sees why.
+        if done {
+            self.app.release();
+        }
+    }
+
+    fn park(&mut self) {
+        self.session.shrink();
+        for buffer in [
+            &mut self.unsent,
+            &mut self.app.inbound,
+            &mut self.app.outbound,
+        ] {
+            buffer.park();
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! The handle to a running session, and the client's way to start one.
+
+use rand::SeedableRng;
+use tokio::sync::{oneshot, watch};
+
+use super::app_side::Attachment;
+use super::driver::Driver;
+use super::{App, Socket, Stream};
+use crate::options::ClientOptions;
+use crate::session::{Session, SessionError};
+use crate::shape::{Rng, Schedule};
+use crate::state::unix_time;
+
+/// What a driver tells its handles.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct Status {
+    pub(super) established: bool,
+    pub(super) upstream_ready: bool,
+    /// The peer's authenticated end has arrived.
+    pub(super) whole: bool,
+    pub(super) error: Option<SessionError>,
+    pub(super) app_done: bool,
+}
+
+/// A session whose handshake is done, waiting for its application.
+///
+/// The session runs in a task of its own, which keeps to the schedule and closes by the close rule
+/// whatever becomes of this handle. Dropping it aborts the session.
+pub struct Link {
+    attach: oneshot::Sender<Attachment>,
+    status: watch::Receiver<Status>,
+}
+
+/// Runs a client's handshake over `socket`. On TCP, set `TCP_NODELAY` first.
+pub async fn connect(socket: impl Socket, options: &ClientOptions) -> Result<Link, SessionError> {
+    start(Session::client(options, unix_time(), os_rng()), socket).await
+}
+
+/// [`connect`], with the caller's own schedule for the writes of the client.
+pub async fn connect_with_schedule(
+    socket: impl Socket,
+    options: &ClientOptions,
+    schedule: Box<dyn Schedule>,
+) -> Result<Link, SessionError> {
+    let mut session = Session::client(options, unix_time(), os_rng());
+    session.set_schedule(schedule);
+    start(session, socket).await
+}
+
+// Not `async`, so that the caller's future does not reserve room for a whole session.
+fn start(
+    session: Session,
+    socket: impl Socket,
+) -> impl Future<Output = Result<Link, SessionError>> {
+    let (driver, link) = Driver::new(session, socket);
+    tokio::spawn(driver.run());
+    link.established()
+}
+
+/// A generator for one connection.
+pub(super) fn os_rng() -> Rng {
+    let mut seed = [0; 32];
+    assert!(
+        getrandom::fill(&mut seed).is_ok(),
+        "the operating system gives no randomness"
+    );
+    Rng::from_seed(seed)
+}
+
+impl Link {
+    pub(super) fn new(
+        attach: oneshot::Sender<Attachment>,
+        status: watch::Receiver<Status>,
+    ) -> Self {
+        Self { attach, status }
+    }
+
+    /// Carries `app` through the session, and returns when it has been closed.
+    pub async fn relay(self, app: impl App) -> Result<(), SessionError> {
+        let mut status = self.attach(Ok(Box::new(app)));
+        let done = status.wait_for(|status| status.app_done).await;
+        done.map_or(Some(SessionError::Aborted), |status| status.error)
+            .map_or(Ok(()), Err)
+    }
+
+    /// Turns the session into a stream to read and write.
+    pub fn into_stream(self) -> Stream {
+        Stream::new(self)
+    }
+
+    /// On a client: waits until the bridge has reached its upstream.
+    pub async fn upstream(&mut self) -> Result<(), SessionError> {
+        self.reach(|status| status.upstream_ready).await
+    }
+
+    /// Completes when the session is over. Await it before the process exits, or the connection
+    /// would close ahead of its schedule.
+    pub fn closed(&self) -> impl Future<Output = ()> + Send + use<> {
+        closed(self.status.clone())
+    }
+
+    pub(super) async fn established(mut self) -> Result<Self, SessionError> {
+        self.reach(|status| status.established).await.map(|()| self)
+    }
+
+    pub(super) fn attach(self, mut attachment: Attachment) -> watch::Receiver<Status> {
+        if let Ok(app) = &mut attachment {
+            app.reset_on_drop(true);
+        }
+        let _ = self.attach.send(attachment);
+        self.status
+    }
+
+    async fn reach(&mut self, reached: fn(&Status) -> bool) -> Result<(), SessionError> {
+        match self
+            .status
+            .wait_for(|status| reached(status) || status.error.is_some())
+            .await
+        {
+            Ok(status) if reached(&status) => Ok(()),
+            outcome => Err(outcome
+                .ok()
+                .and_then(|status| status.error)
+                .unwrap_or(SessionError::Aborted)),
+        }
+    }
+}
+
+pub(super) async fn closed(mut status: watch::Receiver<Status>) {
+    while status.changed().await.is_ok() {}
+}

@@ -1,0 +1,66 @@
+//! Listening sockets, with errors that say what to do.
+
+use std::io;
+use std::net::SocketAddr;
+
+use socket2::{Domain, Socket, Type};
+use tokio::net::TcpListener;
+
+/// The system lowers this to its own limit.
+const BACKLOG: i32 = 4096;
+
+/// An address could not be bound.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot listen on {address}: {error}{}", self.remedy())]
+pub struct ListenError {
+    address: SocketAddr,
+    error: io::Error,
+}
+
+impl ListenError {
+    pub(super) fn at(address: SocketAddr) -> impl FnOnce(io::Error) -> Self {
+        move |error| Self { address, error }
+    }
+
+    fn remedy(&self) -> &'static str {
+        match self.error.kind() {
+            io::ErrorKind::AddrInUse => {
+                "; the port is in use, so stop the program that has it or choose another port"
+            }
+            io::ErrorKind::PermissionDenied if self.address.port() < 1024 => {
+                "; a port below 1024 needs privileges, so choose a higher one or grant CAP_NET_BIND_SERVICE"
+            }
+            io::ErrorKind::AddrNotAvailable => {
+                "; this machine has no such address, so use one of its own, 0.0.0.0 or [::]"
+            }
+            _ if self.address.is_ipv6() => {
+                "; if this machine has no IPv6, use an IPv4 address such as 0.0.0.0"
+            }
+            _ => "",
+        }
+    }
+}
+
+/// Listens on `address`, and for `[::]` on IPv4 too. Call it inside a runtime.
+pub fn listen(address: SocketAddr) -> Result<TcpListener, ListenError> {
+    let listening = unbound(address, Type::STREAM).and_then(|socket| {
+        // On Windows this option would let another program take the port over.
+        #[cfg(unix)]
+        socket.set_reuse_address(true)?;
+        socket.bind(&address.into())?;
+        socket.listen(BACKLOG)?;
+        TcpListener::from_std(socket.into())
+    });
+    listening.map_err(ListenError::at(address))
+}
+
+/// A non-blocking socket that suits `address`.
+pub(super) fn unbound(address: SocketAddr, kind: Type) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), kind, None)?;
+    if address.is_ipv6() {
+        // Some systems have no dual stack, and IPv6 alone is then better than nothing.
+        let _ = socket.set_only_v6(false);
+    }
+    socket.set_nonblocking(true)?;
+    Ok(socket)
+}

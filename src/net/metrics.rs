@@ -1,0 +1,190 @@
+//! A bridge's totals, in Prometheus's text format. Nothing here tells one client from another.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+
+use super::census::Census;
+
+const MAX_REQUEST: usize = 8192;
+const MAX_SCRAPES: usize = 8;
+const SCRAPE_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// How a connection's handshake ended.
+#[derive(Clone, Copy)]
+pub(super) enum Outcome {
+    Established,
+    /// No key opened it.
+    Garbage,
+    /// It closed before it could be judged.
+    Short,
+    Replay,
+    /// Its clock was too far off.
+    Stale,
+    /// Its version, shape or options were refused.
+    Refused,
+    /// Its hello opened, but the rest never did.
+    Unfinished,
+    /// The replay log could not be written.
+    Unrecorded,
+}
+
+const OUTCOMES: [&str; 8] = [
+    "established",
+    "garbage",
+    "short",
+    "replay",
+    "stale",
+    "refused",
+    "unfinished",
+    "unrecorded",
+];
+
+#[derive(Default)]
+pub(super) struct Metrics {
+    handshakes: [AtomicU64; OUTCOMES.len()],
+    upstream_failures: AtomicU64,
+    pub(super) sent: Traffic,
+    pub(super) received: Traffic,
+}
+
+/// The bytes of all sessions in one direction.
+#[derive(Default)]
+pub(super) struct Traffic {
+    wire: AtomicU64,
+    payload: AtomicU64,
+    /// The highest padding total reported.
+    padding: AtomicU64,
+}
+
+impl Traffic {
+    pub(super) fn add(&self, wire: usize, payload: usize) {
+        self.wire.fetch_add(wire as u64, Relaxed);
+        self.payload.fetch_add(payload as u64, Relaxed);
+    }
+
+    /// A record's payload and its wire bytes are counted at slightly different times, and a
+    /// counter must never fall.
+    fn padding(&self) -> u64 {
+        let padding = self
+            .wire
+            .load(Relaxed)
+            .saturating_sub(self.payload.load(Relaxed));
+        self.padding.fetch_max(padding, Relaxed).max(padding)
+    }
+}
+
+impl Metrics {
+    pub(super) fn count(&self, outcome: Outcome) {
+        self.handshakes[outcome as usize].fetch_add(1, Relaxed);
+    }
+
+    pub(super) fn note_upstream_failure(&self) {
+        self.upstream_failures.fetch_add(1, Relaxed);
+    }
+
+    fn render(&self, census: &Census) -> String {
+        let (sessions, held) = census.counts();
+        let single = |value: u64| vec![(String::new(), value)];
+        let outcomes = OUTCOMES.iter().zip(&self.handshakes);
+        let outcomes =
+            outcomes.map(|(name, count)| (format!("{{outcome=\"{name}\"}}"), count.load(Relaxed)));
+        let by_direction = |value: fn(&Traffic) -> u64| {
+            let ways = [("sent", &self.sent), ("received", &self.received)];
+            ways.map(|(way, traffic)| (format!("{{direction=\"{way}\"}}"), value(traffic)))
+                .to_vec()
+        };
+        let families = [
+            (
+                "sessions",
+                "Sessions that are open.",
+                single(sessions as u64),
+            ),
+            (
+                "held_probes",
+                "Connections that are held without a session.",
+                single(held as u64),
+            ),
+            (
+                "handshakes_total",
+                "Connections, by how their handshake ended.",
+                outcomes.collect(),
+            ),
+            (
+                "upstream_failures_total",
+                "Sessions whose upstream could not be reached.",
+                single(self.upstream_failures.load(Relaxed)),
+            ),
+            (
+                "payload_bytes_total",
+                "Bytes of the applications.",
+                by_direction(|way| way.payload.load(Relaxed)),
+            ),
+            (
+                "padding_bytes_total",
+                "All other bytes of sessions.",
+                by_direction(Traffic::padding),
+            ),
+        ];
+        let mut text = String::new();
+        for (name, help, samples) in families {
+            let kind = if name.ends_with("_total") {
+                "counter"
+            } else {
+                "gauge"
+            };
+            text += &format!("# HELP schlep_{name} {help}\n# TYPE schlep_{name} {kind}\n");
+            text.extend(
+                samples
+                    .iter()
+                    .map(|(labels, value)| format!("schlep_{name}{labels} {value}\n")),
+            );
+        }
+        text
+    }
+}
+
+pub(super) async fn serve(listener: TcpListener, metrics: Arc<Metrics>, census: Arc<Census>) {
+    let mut scrapes = JoinSet::new();
+    loop {
+        if scrapes.len() >= MAX_SCRAPES {
+            scrapes.join_next().await;
+        }
+        match listener.accept().await {
+            Ok((socket, _)) => {
+                scrapes.spawn(tokio::time::timeout(
+                    SCRAPE_TIMEOUT,
+                    answer(socket, metrics.render(&census)),
+                ));
+            }
+            Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+        }
+    }
+}
+
+async fn answer(mut socket: TcpStream, text: String) -> std::io::Result<()> {
+    let mut request = Vec::new();
+    while !request.ends_with(b"\r\n\r\n") && !request.ends_with(b"\n\n") {
+        if request.len() > MAX_REQUEST || socket.read_buf(&mut request).await? == 0 {
+            return Ok(());
+        }
+    }
+    let path = request
+        .strip_prefix(b"GET ")
+        .and_then(|rest| rest.split(|byte| b" ?".contains(byte)).next());
+    let (status, body) = match path {
+        Some(b"/" | b"/metrics") => ("200 OK", text.as_str()),
+        _ => ("404 Not Found", "try GET /metrics\n"),
+    };
+    let response = format!(
+        "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4\r\nContent-Length: {}\r\n\
+         Connection: close\r\n\r\n{body}",
+        body.len()
+    );
+    socket.write_all(response.as_bytes()).await
+}

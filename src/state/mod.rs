@@ -1,0 +1,27 @@
+//! The state directory: keys, the replay log and the Bridge line.
+//!
+//! tor gives all of its transports one directory, so every name here starts with `schlep`.
+
+mod directory;
+mod error;
+mod files;
+mod keys;
+mod profile;
+mod replay_log;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use directory::KeyWatch;
+pub use directory::StateDir;
+pub use error::StateError;
+pub use keys::{MAX_KEYS, StoredKey, parse_keys};
+pub use profile::server_options;
+pub(crate) use replay_log::ReplayLog;
+pub use replay_log::parse_replay_log;
+
+/// Seconds since 1970 by the system's clock.
+pub(crate) fn unix_time() -> u64 {
+    std::time::UNIX_EPOCH
+        .elapsed()
+        .map_or(0, |since| since.as_secs())
+}

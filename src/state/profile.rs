@@ -1,0 +1,27 @@
+//! The one option that names a file.
+
+use std::io;
+use std::path::Path;
+
+use super::{StateError, files};
+use crate::options::ServerOptions;
+use crate::shape::Profile;
+
+/// Reads a bridge's options, and the file that `profile=` names.
+pub fn server_options(pairs: &[(String, String)]) -> Result<ServerOptions, StateError> {
+    let mut pairs = pairs.to_vec();
+    for (key, value) in &mut pairs {
+        if key.trim().eq_ignore_ascii_case("profile") {
+            let path = Path::new(value.trim().trim_matches(['"', '\'']));
+            let missing =
+                || StateError::io("read the profile", path)(io::ErrorKind::NotFound.into());
+            let bytes = files::read(path, Profile::MAX_FILE)?.ok_or_else(missing)?;
+            let profile = Profile::parse(&bytes).map_err(|error| StateError::Profile {
+                path: path.into(),
+                error,
+            })?;
+            (*key, *value) = ("model".into(), profile.to_model());
+        }
+    }
+    Ok(ServerOptions::parse(&pairs)?)
+}

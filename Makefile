@@ -28,3 +28,11 @@ lint: ## Check formatting, lints and types
 	"$(TOOLS)/ruff" check .
 	"$(TOOLS)/ruff" format --check .
 	$(if $(call sources,*.py),"$(TOOLS)/mypy" --strict $(call sources,*.py))
+
+# The harness only makes system calls, so it is built unoptimised. That also keeps the features of
+# the dev-dependencies out of the binary under test.
+.PHONY: bench
+bench: $(if $(SCHLEP_BIN),,build) ## Compare speed and memory with other tunnels (ONLY='quick bulk')
+	scripts/tools.sh obfs4proxy shadowsocks-rust socat
+	SCHLEP_BIN="$(or $(SCHLEP_BIN),$(CURDIR)/target/release/schlep)" \
+		$(CARGO) bench --locked --profile dev --bench compare -- $(ONLY)

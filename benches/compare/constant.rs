@@ -1,0 +1,194 @@
+//! A thousand `constant` sessions on one bridge: its CPU, and how well it keeps their schedules.
+
+use std::{
+    net::{Ipv4Addr, SocketAddr},
+    ops::Range,
+    process::Command,
+    thread::{self, sleep},
+    time::{Duration, Instant, SystemTime, UNIX_EPOCH},
+};
+
+use anyhow::{Context, Result, anyhow};
+
+use crate::{
+    plan::Plan,
+    process::Process,
+    report::{Bound, Report, quantile},
+    sessions::{Batch, echo},
+    tunnel::{CELL, Contender, Entrance, Tunnel, free_address, schlep_client},
+};
+
+const SESSIONS: usize = 1000;
+const BATCH: usize = 20;
+/// Sessions that pass through the tap. The even ones carry data in the second phase.
+const TAPPED: usize = 20;
+const SIZE: usize = 1200;
+const INTERVAL: Duration = Duration::from_millis(20);
+/// Enough to fill ten writes in a row.
+const BACKLOG: usize = 10 * SIZE;
+const WHO: Contender = Contender::Schlep;
+
+/// One read of the tap: nanoseconds since the epoch, and bytes.
+type Arrival = (u128, usize);
+
+pub fn run(plan: &Plan, report: &mut Report) -> Result<()> {
+    if !plan.contenders.contains(&WHO) {
+        return Ok(());
+    }
+    let (size, interval) = (
+        format!("size={SIZE}"),
+        format!("interval={}ms", INTERVAL.as_millis()),
+    );
+    let mut tunnel = Tunnel::schlep_with(plan, &["shape=constant", &size, &interval])?;
+    let (tap, _client, entrance) = start_tap(plan, &mut tunnel)?;
+    // One at a time, so that the tap numbers them in this order.
+    let tapped = (0..TAPPED).map(|_| Batch::open_at(&entrance, &tunnel, 1));
+    let tapped = tapped.collect::<Result<Vec<_>>>()?;
+    let (_quiet, busy): (Vec<_>, Vec<_>) = tapped
+        .into_iter()
+        .enumerate()
+        .partition(|(n, _)| n % 2 == 1);
+    let busy: Vec<_> = busy.into_iter().map(|(_, batch)| batch).collect();
+    let crowd = (0..(SESSIONS - TAPPED) / BATCH).map(|_| Batch::open(&tunnel, BATCH));
+    let crowd = crowd.collect::<Result<Vec<_>>>()?;
+    sleep(Duration::from_secs(1));
+
+    let duration = Duration::from_secs(plan.pick(8, 3));
+    let idle = phase("Idle bridge", &tunnel, report, || {
+        sleep(duration);
+        Ok(())
+    })?;
+    let loaded = phase("Busy bridge", &tunnel, report, || {
+        thread::scope(|scope| {
+            let others = scope.spawn(|| keep_echoing(&crowd, CELL, duration / 20, duration));
+            keep_echoing(&busy, BACKLOG, Duration::ZERO, duration)?;
+            others.join().map_err(|_| anyhow!("the load panicked"))?
+        })
+    })?;
+
+    let arrivals = parse(&tap.finish()?)?;
+    let every_other = |first| arrivals.iter().skip(first).step_by(2).collect::<Vec<_>>();
+    judge(
+        "Idle bridge",
+        &arrivals.iter().collect::<Vec<_>>(),
+        &idle,
+        report,
+    )?;
+    judge(
+        "Busy bridge, idle session",
+        &every_other(1),
+        &loaded,
+        report,
+    )?;
+    judge(
+        "Busy bridge, busy session",
+        &every_other(0),
+        &loaded,
+        report,
+    )?;
+    report.target("Idle bridge: cores", Bound::AtMost(0.5));
+    Ok(())
+}
+
+/// The tap, and a second client that reaches the bridge through it.
+fn start_tap(plan: &Plan, tunnel: &mut Tunnel) -> Result<(Process, Process, Entrance)> {
+    let port = tunnel.wire.port().to_string();
+    let mut tap =
+        Process::spawn(Command::new("python3").args(["-c", include_str!("tap.py"), &port]))?;
+    let via = SocketAddr::from((Ipv4Addr::LOCALHOST, tap.line("port ")?.parse()?));
+    let local = free_address(false)?;
+    let mut client = schlep_client(plan, &mut tunnel.server, local, via, false)?;
+    client.await_bound(local, false)?;
+    Ok((tap, client, Entrance::plain(local)))
+}
+
+/// Records the CPU that `load` causes, and returns when it ran on the tap's clock.
+fn phase(
+    name: &str,
+    tunnel: &Tunnel,
+    report: &mut Report,
+    load: impl FnOnce() -> Result<()>,
+) -> Result<Range<u128>> {
+    let now = || SystemTime::now().duration_since(UNIX_EPOCH);
+    let (start, bridge, client) = (now()?, tunnel.server.cpu()?, tunnel.client.cpu()?);
+    load()?;
+    let end = now()?;
+    let seconds = end.saturating_sub(start).as_secs_f64();
+    report.record(
+        &format!("{name}: cores"),
+        WHO,
+        (tunnel.server.cpu()? - bridge) / seconds,
+    );
+    report.record(
+        &format!("{name}: cores of its client"),
+        WHO,
+        (tunnel.client.cpu()? - client) / seconds,
+    );
+    Ok(start.as_nanos()..end.as_nanos())
+}
+
+fn keep_echoing(
+    batches: &[Batch],
+    length: usize,
+    period: Duration,
+    duration: Duration,
+) -> Result<()> {
+    let started = Instant::now();
+    while started.elapsed() < duration {
+        let round = Instant::now();
+        echo(batches, length)?;
+        sleep(period.saturating_sub(round.elapsed()));
+    }
+    Ok(())
+}
+
+fn parse(output: &str) -> Result<Vec<Vec<Arrival>>> {
+    let mut sessions = vec![Vec::new(); TAPPED];
+    for line in output.lines() {
+        if let [number, time, bytes] = line.split(' ').collect::<Vec<_>>()[..] {
+            let session = sessions.get_mut(number.parse::<usize>()?);
+            session
+                .context("a stray session")?
+                .push((time.parse()?, bytes.parse()?));
+        }
+    }
+    Ok(sessions)
+}
+
+/// Jitter is how far the gap between two writes of a session lies from the interval.
+fn judge(
+    name: &str,
+    sessions: &[&Vec<Arrival>],
+    during: &Range<u128>,
+    report: &mut Report,
+) -> Result<()> {
+    let interval = INTERVAL.as_nanos() as f64;
+    let (mut jitter, mut writes) = (Vec::new(), 0.0);
+    for pair in sessions.iter().flat_map(|session| session.windows(2)) {
+        let [(before, _), (time, bytes)] = [pair[0], pair[1]];
+        if during.contains(&time) {
+            // A read that found several writes waiting bears the time of the last.
+            let ticks = bytes as f64 / SIZE as f64;
+            writes += ticks;
+            jitter.push((time.abs_diff(before) as f64 - ticks * interval).abs() / 1e3);
+        }
+    }
+    let due = sessions.len() as f64 * (during.end - during.start) as f64 / interval;
+    let [kept, median, tail] = [
+        "% of writes sent",
+        "median jitter, us",
+        "99th percentile, us",
+    ]
+    .map(|what| format!("{name}: {what}"));
+    report.record(&kept, WHO, 100.0 * writes / due);
+    for (row, share) in [(&median, 0.5), (&tail, 0.99)] {
+        report.record(
+            row,
+            WHO,
+            quantile(&jitter, share).context("the bridge wrote nothing")?,
+        );
+    }
+    report.target(&kept, Bound::AtLeast(99.0));
+    report.target(&tail, Bound::AtMost(interval / 1e3 / 2.0));
+    Ok(())
+}

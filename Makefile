@@ -18,6 +18,7 @@ help: ## List these commands
 test: lint ## Run every check and test, fetching the tools that they need
 	$(CARGO) test --locked --no-fail-fast
 	$(CARGO) test --locked --no-default-features --lib
+	python3 -m unittest experiments.test_analysis
 
 lint: ## Check formatting, lints and types
 	scripts/tools.sh ruff mypy shellcheck
@@ -36,3 +37,8 @@ bench: $(if $(SCHLEP_BIN),,build) ## Compare speed and memory with other tunnels
 	scripts/tools.sh obfs4proxy shadowsocks-rust socat
 	SCHLEP_BIN="$(or $(SCHLEP_BIN),$(CURDIR)/target/release/schlep)" \
 		$(CARGO) bench --locked --profile dev --bench compare -- $(ONLY)
+
+.PHONY: experiments
+experiments: $(if $(SCHLEP_BIN),,build) ## Repeat the paper's experiments (ONLY='--quick flips')
+	scripts/tools.sh obfs4proxy shadowsocks-libev
+	SCHLEP_BIN="$(or $(SCHLEP_BIN),$(CURDIR)/target/release/schlep)" python3 -m experiments $(ONLY)

@@ -190,7 +190,7 @@ mod tests {
         let mut held = vec![census.hold("192.0.2.1".parse().unwrap())];
         held.extend((0..9).map(|n| census.hold(format!("2001:db8:1:{n}::1").parse().unwrap())));
         census.make_room().await;
-        assert_eq!(evicted(&mut held), []);
+        assert!(evicted(&mut held).is_empty());
 
         held.push(census.hold("::ffff:192.0.2.2".parse().unwrap()));
         let asked = Instant::now();

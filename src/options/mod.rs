@@ -1,5 +1,6 @@
 //! The `key=value` options, which are the same in a torrc, a Bridge line and on the command line.
 
+mod bridge_line;
 mod error;
 mod pairs;
 mod roles;
@@ -9,6 +10,7 @@ mod tests;
 mod values;
 mod wire;
 
+pub use bridge_line::{BridgeLine, BridgeLineError};
 pub use error::OptionError;
 pub use roles::{ClientOptions, ServerOptions};
 pub use shape::shape_pairs;

@@ -1,3 +1,9 @@
-//! The `schlep` binary.
+//! The `schlep` binary: a managed proxy when a parent such as tor starts it, else a command.
 
-fn main() {}
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+fn main() -> ExitCode {
+    let args: Vec<OsString> = std::env::args_os().skip(1).collect();
+    schlep::cli::run(&args)
+}

@@ -1,0 +1,163 @@
+//! `schlep check`
+
+use std::fmt::Display;
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use clap::Args;
+use tokio::time::timeout;
+
+use super::arguments::Line;
+use super::process;
+use crate::logging::one_line;
+use crate::net::{self, DialError, Link};
+use crate::session::SessionError;
+
+const EXAMPLES: &str = "\
+Exit codes, with the stage that the output names:
+  0  ok        the bridge answered and reached its upstream
+  3  line      the Bridge line is wrong
+  4  route     the address cannot be reached
+  5  refused   nothing listens on the port
+  6  silent    something listens, but does not answer to this cert
+  7  upstream  the bridge answered, but what lies behind it is down
+  8  closed    the connection was cut
+  9  options   the bridge answered, but refused the shape or the version
+
+Examples:
+  schlep check 'Bridge schlep 192.0.2.1:8443 cert=CERT'
+  schlep check --json --timeout 10s --line-file bridge.txt";
+
+/// Longer than a bridge waits for its upstream.
+const UPSTREAM_PATIENCE: Duration = Duration::from_secs(45);
+/// A slow shape may need minutes to close on its schedule, which a check does not wait for.
+const CLOSE_PATIENCE: Duration = Duration::from_secs(10);
+
+/// Test a bridge, and say at which stage it fails and what to try
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub(super) struct Check {
+    #[command(flatten)]
+    line: Line,
+    /// Print one JSON object with ok, stage, exit_code, message and elapsed_ms
+    #[arg(long)]
+    json: bool,
+    /// How long to wait at each stage, such as 10s
+    #[arg(long, value_name = "TIME", value_parser = patience)]
+    timeout: Option<Duration>,
+}
+
+/// Where a check ended. The numbers are exit codes; 1 and 2 mean that no check was made.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Stage {
+    Ok = 0,
+    Line = 3,
+    Route,
+    Refused,
+    Silent,
+    Upstream,
+    Closed,
+    Options,
+}
+
+struct Verdict {
+    stage: Stage,
+    message: String,
+}
+
+impl Check {
+    pub(super) async fn run(self) -> Result<ExitCode> {
+        let start = Instant::now();
+        let mut link = None;
+        let verdict = match self.probe(&mut link).await {
+            Ok(()) => Stage::Ok.because("the bridge answered and reached its upstream"),
+            Err(verdict) => verdict,
+        };
+        self.print(&verdict, start.elapsed())?;
+        if let Some(closed) = link.map(|link| link.closed()) {
+            let _ = timeout(CLOSE_PATIENCE, closed).await;
+        }
+        Ok(ExitCode::from(verdict.stage as u8))
+    }
+
+    /// Leaves any session in `link`, to be closed after the verdict is out.
+    async fn probe(&self, link: &mut Option<Link>) -> Result<(), Verdict> {
+        let mut remote = self
+            .line
+            .read()
+            .map_err(|error| Stage::Line.because(error))?;
+        if let Some(limit) = self.timeout {
+            remote.dialer = remote.dialer.with_timeout(limit);
+            remote.options.handshake_timeout = Some(limit);
+        }
+        let socket = remote.dialer.dial(&remote.target).await?;
+        let link = link.insert(net::connect(socket, &remote.options).await?);
+        let stalled =
+            "the bridge answered, but did not reach its upstream in time; tell its operator";
+        let reached = timeout(self.timeout.unwrap_or(UPSTREAM_PATIENCE), link.upstream()).await;
+        Ok(reached.map_err(|_| Stage::Upstream.because(stalled))??)
+    }
+
+    fn print(&self, Verdict { stage, message }: &Verdict, elapsed: Duration) -> Result<()> {
+        let name = format!("{stage:?}").to_lowercase();
+        let (ok, elapsed_ms) = (*stage == Stage::Ok, elapsed.as_millis() as u64);
+        if self.json {
+            process::print(serde_json::json!({
+                "ok": ok,
+                "stage": name,
+                "exit_code": *stage as u8,
+                "message": message,
+                "elapsed_ms": elapsed_ms,
+            }))
+        } else if ok {
+            process::print(format!("ok: {message} in {elapsed_ms} ms"))
+        } else {
+            process::print(format!("failed ({name}): {message}"))
+        }
+    }
+}
+
+impl Stage {
+    fn because(self, reason: impl Display) -> Verdict {
+        Verdict {
+            stage: self,
+            message: one_line(&format!("{reason:#}")),
+        }
+    }
+}
+
+impl From<DialError> for Verdict {
+    fn from(error: DialError) -> Self {
+        match error {
+            DialError::Refused => Stage::Refused,
+            _ => Stage::Route,
+        }
+        .because(error)
+    }
+}
+
+impl From<SessionError> for Verdict {
+    fn from(error: SessionError) -> Self {
+        use SessionError::*;
+        match error {
+            NoAnswer | Idle => Stage::Silent.because(format!(
+                "{NoAnswer}. Ask for the current Bridge line, check the date, or try another network"
+            )),
+            UpstreamDown => Stage::Upstream.because(error),
+            Version | ShapeRefused { .. } | OptionsRefused | ShapeImposed => Stage::Options.because(error),
+            _ => Stage::Closed.because(error),
+        }
+    }
+}
+
+fn patience(text: &str) -> Result<Duration> {
+    let time = text
+        .parse()
+        .map(Duration::from_secs)
+        .or_else(|_| humantime::parse_duration(text));
+    let range = Duration::from_millis(1)..=Duration::from_secs(3600);
+    time.ok()
+        .filter(|time| range.contains(time))
+        .context("write a time from 1ms to 1h, such as 10s")
+}

@@ -1,0 +1,96 @@
+//! `schlep client`
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use clap::{ArgGroup, Args};
+
+use super::address;
+use super::arguments::{Line, Remote};
+use super::stdio::Stdio;
+use crate::net::{self, App, Link};
+
+const EXAMPLES: &str = "\
+Examples:
+  schlep client --listen 127.0.0.1:2222 'Bridge schlep 192.0.2.1:8443 cert=CERT'
+  schlep client --listen 2222 --line-file bridge.txt shape=adaptive
+  ssh -o ProxyCommand='schlep client --stdio --line-file bridge.txt' user@host";
+
+/// Keeps the loop from spinning while the process is out of descriptors.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// Carry local connections to the service behind a bridge
+#[derive(Args)]
+#[command(after_help = EXAMPLES, group = ArgGroup::new("entrance").required(true))]
+pub(super) struct Client {
+    /// Where to listen. A port alone means 127.0.0.1
+    #[arg(long, value_name = "ADDR", value_parser = address::local, group = "entrance")]
+    listen: Option<SocketAddr>,
+    /// Carry standard input and output instead, as ssh's ProxyCommand needs
+    #[arg(long, group = "entrance")]
+    stdio: bool,
+    #[command(flatten)]
+    line: Line,
+}
+
+impl Client {
+    pub(super) async fn run(self) -> Result<()> {
+        ensure!(
+            !(self.stdio && self.line.reads_stdin()),
+            "with --stdio, standard input carries the data; give --line-file a file"
+        );
+        let remote = self.line.read()?;
+        match self.listen {
+            Some(address) => serve(address, Arc::new(remote)).await,
+            None => carry_stdio(&remote).await,
+        }
+    }
+}
+
+async fn open(remote: &Remote) -> Result<Link> {
+    let socket = remote
+        .dialer
+        .dial(&remote.target)
+        .await
+        .context("cannot reach the bridge")?;
+    Ok(net::connect(socket, &remote.options).await?)
+}
+
+async fn serve(address: SocketAddr, remote: Arc<Remote>) -> Result<()> {
+    net::raise_descriptor_limit();
+    let listener = net::listen(address)?;
+    log::info!("listening on {}", listener.local_addr()?);
+    loop {
+        let mut app = match listener.accept().await {
+            Ok((app, _)) => app,
+            Err(error) => {
+                log::warn!("cannot accept a connection: {error}");
+                tokio::time::sleep(ACCEPT_PAUSE).await;
+                continue;
+            }
+        };
+        let _ = app.set_nodelay(true);
+        // A failure to connect must not look like an empty reply.
+        app.reset_on_drop(true);
+        let remote = remote.clone();
+        tokio::spawn(async move {
+            match open(&remote).await {
+                Ok(link) => match link.relay(app).await {
+                    Ok(()) => log::debug!("a connection ended"),
+                    Err(error) => log::warn!("{error}"),
+                },
+                Err(error) => log::warn!("{error:#}"),
+            }
+        });
+    }
+}
+
+async fn carry_stdio(remote: &Remote) -> Result<()> {
+    let link = open(remote).await?;
+    let closed = link.closed();
+    let relayed = link.relay(Stdio::new()?).await;
+    closed.await;
+    Ok(relayed?)
+}

@@ -80,6 +80,11 @@ impl Inbox {
         }
     }
 
+    #[cfg(test)]
+    pub(super) fn impersonate(&self) -> Option<crate::fep::stream::Sender> {
+        self.open.as_ref()?.0.impersonate()
+    }
+
     pub(super) fn shrink(&mut self) {
         if let Some((receiver, _)) = &mut self.open {
             receiver.shrink();

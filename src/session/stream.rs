@@ -19,7 +19,7 @@ const HANDSHAKE_BYTES: u64 = 4000;
 pub struct Session {
     phase: Phase,
     pub(super) outbox: Outbox,
-    inbox: Inbox,
+    pub(super) inbox: Inbox,
     closing: Closing,
     handshake_deadline: Option<Time>,
     is_client: bool,

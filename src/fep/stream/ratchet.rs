@@ -32,6 +32,14 @@ impl Ratchet {
         self.cipher.open(nonce, block)
     }
 
+    #[cfg(test)]
+    pub(super) fn duplicate(&self) -> Self {
+        Self {
+            seqno: self.seqno,
+            ..Self::new(self.key.clone())
+        }
+    }
+
     fn next_nonce(&mut self) -> [u8; NONCE_LEN] {
         if self.seqno == 2 * RECORDS_PER_KEY {
             *self = Self::new(self.key.expand(&[b"schlep ratchet"]));

@@ -112,6 +112,14 @@ impl Receiver {
         }
     }
 
+    /// Between records: a sender whose records this receiver would open next.
+    #[cfg(test)]
+    pub(crate) fn impersonate(&self) -> Option<super::Sender> {
+        let mut sender = super::Sender::new(Key::from_bytes([0; 32]));
+        sender.ratchet = self.ratchet.duplicate();
+        (matches!(self.awaiting, Awaiting::Length) && self.buf.is_empty()).then_some(sender)
+    }
+
     /// Gives back the memory of an empty buffer.
     pub(crate) fn shrink(&mut self) {
         if self.buf.is_empty() {

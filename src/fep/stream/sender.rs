@@ -13,7 +13,7 @@ const MIN_ROOM: usize = 64;
 
 /// The sending half of a stream.
 pub struct Sender {
-    ratchet: Ratchet,
+    pub(super) ratchet: Ratchet,
     buf: VecDeque<u8>,
     obuf: VecDeque<u8>,
     /// Bytes produced so far, those in `obuf` included.

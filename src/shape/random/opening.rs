@@ -13,9 +13,9 @@ use crate::shape::{Direction, Rng, Time};
 /// Fits one segment on nearly every path.
 pub(super) const SEGMENT: usize = 1400;
 /// Bytes per second while key shares and certificates may pass.
-const EARLY_RATE: f64 = 46_000.0;
+const EARLY_RATE: f64 = 60_000.0;
 /// Bytes per second once only short messages are left.
-const LATE_RATE: f64 = 15_000.0;
+const LATE_RATE: f64 = 16_000.0;
 
 pub(super) struct Opening {
     pub(super) next: Time,
@@ -33,7 +33,7 @@ impl Opening {
             // Lets the client's key share arrive, so that the rush can carry the answer.
             Direction::Down => after(3..12),
         };
-        let (slows, ends) = (after(1300..1600), after(2300..2750));
+        let (slows, ends) = (after(1200..1450), after(2300..2650));
         Self {
             next,
             rush: rng.random_range(1400..2400),

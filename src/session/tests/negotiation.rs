@@ -1,0 +1,141 @@
+//! Who gets which shape, and who gets an answer at all.
+
+use rand::SeedableRng;
+
+use super::*;
+use crate::handshake::{CLOCK_TOLERANCE, Identity};
+use crate::options::ClientOptions;
+use crate::session::sim::UNIX_TIME;
+use crate::shape::Rng;
+
+fn run(client: &str, bridge: &str) -> Pair {
+    let mut pair = Pair::new(options(client), options(bridge), ms(10), 1, 1);
+    pair.send(Up, b"secret");
+    pair.run_until(ms(5000));
+    pair
+}
+
+fn last_sizes(pair: &Pair) -> [Vec<usize>; 2] {
+    [&pair.client, &pair.bridge].map(|side| {
+        let mut sizes: Vec<_> = side
+            .writes
+            .iter()
+            .rev()
+            .take(20)
+            .map(|write| write.1)
+            .collect();
+        sizes.dedup();
+        sizes
+    })
+}
+
+#[test]
+fn client_gets_the_shape_that_it_asks_for_in_both_directions() {
+    let pair = run("shape=constant up-size=300 down-size=700", "shape=adaptive");
+    assert_eq!(last_sizes(&pair), [[300], [700]]);
+    assert_eq!(pair.bridge.received, b"secret");
+}
+
+#[test]
+fn client_that_names_no_shape_follows_the_bridge_but_never_to_off() {
+    assert_eq!(
+        last_sizes(&run("", "shape=constant size=400")),
+        [[400], [400]]
+    );
+    let pair = run("", "shape=off");
+    assert!(last_sizes(&pair).iter().all(|sizes| sizes.len() > 15));
+    assert_eq!(pair.bridge.received, b"secret");
+}
+
+#[test]
+fn shape_above_max_rate_is_refused_and_carries_nothing() {
+    assert_eq!(
+        run("shape=constant size=1000 interval=10ms", "max-rate=100k")
+            .bridge
+            .received,
+        b"secret"
+    );
+    let mut pair = run(
+        "shape=constant down-size=1001 up-size=100 interval=10ms",
+        "max-rate=100k",
+    );
+    assert_eq!(
+        session(&mut pair.client).error(),
+        Some(SessionError::ShapeRefused { max_rate: 100_000 })
+    );
+    assert!(pair.bridge.received.is_empty() && !session(&mut pair.bridge).is_established());
+    assert!(pair.client.fin.is_some() && pair.bridge.fin.is_some());
+}
+
+#[test]
+fn bridge_grants_its_own_shape_whatever_its_max_rate() {
+    let shape = "shape=constant size=1000 interval=10ms";
+    assert_eq!(
+        run(shape, &format!("{shape} max-rate=1k")).bridge.received,
+        b"secret"
+    );
+}
+
+#[test]
+fn bridge_cannot_make_a_client_exceed_its_max_rate() {
+    let mut pair = run("max-rate=100k", "shape=constant size=60000 interval=10ms");
+    assert_eq!(
+        session(&mut pair.client).error(),
+        Some(SessionError::ShapeImposed)
+    );
+    assert!(pair.client.writes.iter().all(|write| write.1 < 2000));
+    assert!(pair.bridge.received.is_empty() && pair.bridge.fin.is_some());
+}
+
+#[test]
+fn bridge_is_established_without_any_application_data() {
+    let mut pair = pair("shape=off", 1);
+    pair.run_until(ms(29));
+    assert!(!session(&mut pair.bridge).is_established());
+    pair.run_until(ms(30));
+    assert!(session(&mut pair.bridge).is_established());
+}
+
+#[test]
+fn screening_needs_one_of_the_certs_and_a_plausible_clock() {
+    let identities = [1, 2, 3].map(|n| Identity::from_bytes(&[n; 64]));
+    let options = ClientOptions {
+        wire: options("shape=off"),
+        ..ClientOptions::new(identities[1].cert().clone())
+    };
+    let mut flight = Vec::new();
+    Session::client(&options, UNIX_TIME, Rng::seed_from_u64(1)).write(ms(0), &[], &mut flight);
+
+    let Screening::Caller(caller) = screen(&identities, &flight, UNIX_TIME) else {
+        panic!()
+    };
+    assert!(caller.consumed() <= 130);
+    for len in 0..caller.consumed() {
+        let screening = screen(&identities, &flight[..len], UNIX_TIME);
+        assert!(
+            matches!(screening, Screening::NeedMore(more) if more > len && more <= caller.consumed())
+        );
+    }
+    assert!(matches!(
+        screen(&identities[..1], &flight, UNIX_TIME),
+        Screening::Garbage
+    ));
+    assert!(matches!(
+        screen(&identities, &flight, UNIX_TIME + CLOCK_TOLERANCE + 1),
+        Screening::Stale
+    ));
+}
+
+#[test]
+fn printable_prefix_fills_the_first_packet_and_is_no_fixed_string() {
+    let mut prefixes = std::collections::HashSet::new();
+    for seed in 0..500 {
+        let mut pair = Pair::new(options("prefix=printable"), options(""), ms(10), 1, seed);
+        let writes = tap(&mut pair, Up);
+        pair.run_until(ms(if seed < 5 { 300 } else { 0 }));
+        let prefix = writes.borrow()[0][..6].to_vec();
+        assert!(prefix.iter().all(|byte| (0x20..=0x7e).contains(byte)));
+        assert!(prefixes.insert(prefix));
+        assert!(seed >= 5 || session(&mut pair.bridge).is_established());
+    }
+}

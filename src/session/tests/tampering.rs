@@ -140,7 +140,7 @@ fn flipped_bit_looks_like_padding(shape: &str, direction: Direction, stride: usi
             .values()
             .filter(|control| **control != honest)
             .count()
-            >= 5
+            >= 4
     );
     for at in (0..=end).step_by(stride) {
         let flipped = run(

@@ -147,9 +147,25 @@ impl Demand {
     }
 
     /// The weights were fitted to page loads over Tor. More of any buys delay with padding.
-    fn close_epoch(&mut self, backlog: usize) -> f64 {
+    fn close_epoch(&mut self, backlog: usize, epoch: Duration) -> f64 {
         self.usual = 0.25 * self.usual + 0.75 * take(&mut self.arrived);
-        0.9 * backlog as f64 + 0.35 * self.usual + 0.37 * take(&mut self.arrived_late)
+        // What a short epoch fails to carry waits only a moment. A long one must plan for it all.
+        let trust = 1.0 - 0.65 * Adaptive::MIN_EPOCH.div_duration_f64(epoch);
+        0.9 * backlog as f64 + trust * self.usual + 0.37 * take(&mut self.arrived_late)
+    }
+}
+
+impl Epochs {
+    fn next_level(&mut self, backlog: usize) -> usize {
+        let wanted = self.demand.close_epoch(backlog, self.epoch);
+        let enough = LEVELS.partition_point(|level| (level.bytes(self.epoch) as f64) < wanted);
+        // A full queue hides how much more the application has.
+        let least = if backlog > QUEUE_LIMIT * 7 / 8 {
+            self.level + 1
+        } else {
+            0
+        };
+        enough.max(least).min(LEVELS.len() - 1)
     }
 }
 
@@ -167,9 +183,7 @@ impl Schedule for Epochs {
         self.demand
             .observe(backlog, self.due - self.began > self.epoch / 2);
         if elapsed >= epoch {
-            let wanted = self.demand.close_epoch(backlog);
-            let enough = |level: &Level| level.bytes(self.epoch) as f64 >= wanted;
-            self.level = LEVELS.iter().position(enough).unwrap_or(LEVELS.len() - 1);
+            self.level = self.next_level(backlog);
             self.began = now - Duration::from_nanos(into_epoch as u64);
         }
         let level = LEVELS[self.level];

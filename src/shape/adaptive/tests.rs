@@ -127,6 +127,25 @@ fn stated_rates_are_the_rates_on_the_wire() {
 }
 
 #[test]
+fn download_reaches_the_top_level_and_keeps_it_at_any_epoch() {
+    for epoch in [250, 400, 1000, 60_000].map(ms) {
+        let mut schedule = Adaptive::new(epoch)
+            .unwrap()
+            .schedule(Direction::Down, Time::ZERO);
+        while let Some(due) = schedule
+            .deadline(QUEUE_LIMIT)
+            .filter(|&due| due < epoch * 9)
+        {
+            let size = schedule.next_write(due, QUEUE_LIMIT);
+            assert!(
+                due < epoch * 6 || size == Size::Paced(LEVELS[7].size),
+                "{epoch:?} at {due:?}"
+            );
+        }
+    }
+}
+
+#[test]
 fn epoch_is_bounded() {
     let allowed = [249, 250, 60_000, 60_001].map(|epoch| Adaptive::new(ms(epoch)).is_some());
     assert_eq!(allowed, [false, true, true, false]);

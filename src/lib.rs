@@ -9,6 +9,7 @@ pub mod learn;
 pub mod logging;
 pub mod net;
 pub mod options;
+pub mod preview;
 pub mod session;
 pub mod shape;
 pub mod state;

@@ -9,6 +9,7 @@ mod keys;
 mod manual;
 mod process;
 mod server;
+mod shape;
 mod stdio;
 
 use std::ffi::OsString;
@@ -61,6 +62,9 @@ enum Command {
     Check(check::Check),
     BridgeLine(bridge_line::Show),
     Keys(keys::Keys),
+    /// Learn a profile to mimic, or preview what a shape costs
+    #[command(subcommand, after_help = shape::EXAMPLES)]
+    Shape(shape::ShapeCommand),
     /// Print a shell's completion script
     #[command(after_help = "Example:\n  source <(schlep completions bash)")]
     Completions {
@@ -99,6 +103,7 @@ impl Command {
             Self::Client(client) => process::until_stopped(client.run()),
             Self::BridgeLine(show) => show.run(),
             Self::Keys(keys) => keys.run(),
+            Self::Shape(command) => shape::run(command),
             Self::Completions { shell } => manual::print_completions(shell),
             Self::Man { directory } => manual::write_pages(&directory),
         }

@@ -1,0 +1,243 @@
+//! `schlep shape preview`.
+
+use std::fs;
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::options::{WireOptions, shape_pairs};
+use crate::preview::{self, Cost, Picture, Replay, Trace, units};
+use crate::shape::{Direction, Shape};
+
+pub const EXAMPLES: &str = "\
+Examples:
+  schlep shape preview shape=constant size=1200 interval=20ms
+  schlep shape preview shape=adaptive --trace traces/
+  schlep shape preview --trace page.trace --compare --svg wire.svg
+
+A trace has one message a line: nanoseconds, s (the client sent it) or r, and
+bytes, as in 201900000,r,514. A size of 514 is a Tor cell, and counts as 536.";
+
+const MAX_TRACES: usize = 1000;
+const WAYS: [Direction; 2] = [Direction::Up, Direction::Down];
+
+#[derive(Debug, clap::Args)]
+pub struct Arguments {
+    /// A bridge's options, such as shape=adaptive
+    #[arg(value_name = "KEY=VALUE")]
+    options: Vec<String>,
+    /// Replay these trace files, or those in a folder, for overhead and delay
+    #[arg(long, value_name = "PATH", num_args = 1..)]
+    trace: Vec<PathBuf>,
+    /// Draw the first trace and its wire
+    #[arg(long, value_name = "FILE", requires = "trace")]
+    svg: Option<PathBuf>,
+    /// Also show the others of random, adaptive and constant, with their defaults
+    #[arg(long)]
+    compare: bool,
+    /// The seed of the simulated bridge and its draws
+    #[arg(long, value_name = "NUMBER", default_value_t = 1)]
+    seed: u64,
+}
+
+pub fn run(mut arguments: Arguments, out: &mut impl Write) -> Result<()> {
+    // `--trace` takes all the words after it, options too.
+    let stray = arguments.trace.extract_if(.., |path| {
+        !path.exists() && path.to_string_lossy().contains('=')
+    });
+    arguments
+        .options
+        .extend(stray.map(|word| word.to_string_lossy().into_owned()));
+
+    let wire = crate::state::server_options(&pairs(&arguments.options)?)?.wire;
+    let shapes = shapes(wire.shape.clone().unwrap_or_default(), arguments.compare);
+    let traces = trace_files(&arguments.trace)?;
+    ensure!(
+        arguments.svg.is_none() || !traces.is_empty(),
+        "--svg needs a trace to draw; name one after --trace"
+    );
+
+    let mut drawn = Vec::new();
+    for (index, shape) in shapes.into_iter().enumerate() {
+        let options = WireOptions {
+            shape: Some(shape.clone()),
+            ..wire.clone()
+        };
+        let (costs, first) = replay_all(&options, &traces, arguments.seed)?;
+        writeln!(
+            out,
+            "{}{}",
+            if index == 0 { "" } else { "\n" },
+            label(&shape)
+        )?;
+        print_rates(&shape, out)?;
+        print_costs(&traces, &costs, out)?;
+        drawn.extend(first.map(|replay| (format!("shape={}", shape.name()), replay)));
+    }
+    if let Some(path) = &arguments.svg {
+        let rows: Vec<_> = drawn
+            .iter()
+            .map(|(label, replay)| (label.as_str(), replay))
+            .collect();
+        super::save(path, &Picture::new(&rows).to_string())?;
+    }
+    Ok(())
+}
+
+fn shapes(chosen: Shape, compare: bool) -> Vec<Shape> {
+    let mut shapes = Vec::new();
+    if compare {
+        let (adaptive, constant) = Default::default();
+        shapes = vec![
+            Shape::Random,
+            Shape::Adaptive(adaptive),
+            Shape::Constant(constant),
+        ];
+    }
+    match shapes
+        .iter_mut()
+        .find(|shape| shape.name() == chosen.name())
+    {
+        Some(shape) => *shape = chosen,
+        None => shapes.push(chosen),
+    }
+    shapes
+}
+
+fn pairs(words: &[String]) -> Result<Vec<(String, String)>> {
+    let pair = |word: &String| {
+        crate::cli::arguments::pair(word)
+            .with_context(|| format!("{word:?} is not an option, and a trace goes after --trace"))
+    };
+    words.iter().map(pair).collect()
+}
+
+/// The shape's options, less a model, which is long and says nothing to a reader.
+fn label(shape: &Shape) -> String {
+    let pairs = shape_pairs(shape)
+        .into_iter()
+        .filter(|(key, _)| key != "model");
+    pairs
+        .map(|(key, value)| format!("{key}={value}"))
+        .collect::<Vec<_>>()
+        .join(" ")
+}
+
+fn trace_files(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
+    let mut files = Vec::new();
+    for path in paths {
+        let before = files.len();
+        if path.is_dir() {
+            for entry in fs::read_dir(path).with_context(|| format!("cannot list {path:?}"))? {
+                let entry = entry?;
+                let hidden = entry.file_name().as_encoded_bytes().starts_with(b".");
+                if !hidden && entry.path().is_file() && files.len() <= MAX_TRACES {
+                    files.push(entry.path());
+                }
+            }
+            files[before..].sort();
+        } else {
+            files.push(path.clone());
+        }
+        ensure!(
+            files.len() <= MAX_TRACES,
+            "there are over {MAX_TRACES} traces; name fewer"
+        );
+        ensure!(
+            files.len() > before,
+            "the folder {path:?} has no files; name a trace or a folder of them"
+        );
+    }
+    Ok(files)
+}
+
+/// The cost of each trace, and the whole replay of the first.
+fn replay_all(
+    options: &WireOptions,
+    paths: &[PathBuf],
+    seed: u64,
+) -> Result<(Vec<Cost>, Option<Replay>)> {
+    let (mut costs, mut first) = (Vec::new(), None);
+    for (index, path) in (0..).zip(paths) {
+        let replay = || -> Result<Replay> {
+            let trace = Trace::parse(&super::read(path, Trace::MAX_FILE)?)?;
+            Ok(preview::replay(options, &trace, seed.wrapping_add(index))?)
+        };
+        let replay = replay().with_context(|| format!("cannot replay {path:?}"))?;
+        costs.push(replay.cost.clone());
+        first.get_or_insert(replay);
+    }
+    Ok((costs, first))
+}
+
+fn print_rates(shape: &Shape, out: &mut impl Write) -> io::Result<()> {
+    let rate = |rate: f64| format!("{}/s", units::bytes(rate));
+    match WAYS.map(|way| preview::ceiling(shape, way).map(rate)) {
+        [Some(up), Some(down)] => writeln!(out, "  Throughput ceiling  {up} up, {down} down")?,
+        _ => writeln!(out, "  Throughput ceiling  none")?,
+    }
+    let [up, down] = WAYS.map(|way| preview::idle_rate(shape, way));
+    let day = units::bytes((up + down) * 86_400.0);
+    writeln!(
+        out,
+        "  Idle cost           {} up, {} down, {day} a day",
+        rate(up),
+        rate(down)
+    )?;
+    let leak = match shape {
+        Shape::Random => "when traffic flows, and roughly how much".into(),
+        Shape::Constant(_) => "how long the connection lasts".into(),
+        Shape::Adaptive(adaptive) => {
+            let bits = (adaptive.leak_bits_per_second() * 100.0).ceil() / 100.0;
+            format!("at most {bits} bits a second in each direction")
+        }
+        Shape::Mimic(_) => "the model, and how long the connection lasts".into(),
+        Shape::Off => "every length and time".into(),
+    };
+    writeln!(out, "  Leak                {leak}")
+}
+
+fn print_costs(paths: &[PathBuf], costs: &[Cost], out: &mut impl Write) -> io::Result<()> {
+    if costs.is_empty() {
+        return Ok(());
+    }
+    writeln!(out)?;
+    let mut row = |cells: [&str; 6]| {
+        let [payload, wire, overhead, median, slow, name] = cells;
+        writeln!(
+            out,
+            "  {payload:>8} {wire:>9} {overhead:>9} {median:>13} {slow:>10}  {name}"
+        )
+    };
+    row([
+        "Payload",
+        "Wire",
+        "Overhead",
+        "Median delay",
+        "95% delay",
+        "Trace",
+    ])?;
+    let mut total = Cost::default();
+    costs.iter().for_each(|cost| total.add(cost));
+    let names = paths.iter().map(|path| {
+        path.file_name()
+            .unwrap_or_default()
+            .to_string_lossy()
+            .replace(char::is_control, "?")
+    });
+    let all = (costs.len() > 1).then(|| (format!("all {}", costs.len()), &total));
+    for (name, cost) in names.zip(costs).chain(all) {
+        let [payload, wire] = [cost.payload, cost.wire].map(|bytes| units::bytes(bytes as f64));
+        let [median, slow] = [0.5, 0.95].map(|share| units::delay(cost.delay(share)));
+        row([
+            &payload,
+            &wire,
+            &format!("{:.2}x", cost.overhead()),
+            &median,
+            &slow,
+            &name,
+        ])?;
+    }
+    Ok(())
+}

@@ -1,0 +1,211 @@
+//! An application's traffic, read from a text file with one message a line.
+//!
+//! ```text
+//! 0,s,514             nanoseconds, `s` if the client sent it or `r` if it received it, bytes
+//! 201900000,r,514
+//! ```
+
+use std::time::Duration;
+
+use crate::shape::{Direction, Time};
+
+/// A Tor cell, as traces list it.
+const BARE_CELL: usize = 514;
+/// The same in its TLS record, which is what tor hands to a transport.
+const CELL: usize = 536;
+/// A title and column names may stand above the messages.
+const MAX_HEADING_LINES: usize = 3;
+
+/// Some bytes that went one way at one time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Event {
+    /// When.
+    pub time: Time,
+    /// Which way.
+    pub direction: Direction,
+    /// How many.
+    pub size: usize,
+}
+
+/// The messages of an application, in order of time from zero. Never empty.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Trace(Vec<Event>);
+
+/// Why a trace was refused.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum TraceError {
+    /// There is no message.
+    #[error(
+        "the trace has no messages; write one a line, as NANOSECONDS,s,BYTES for sent or NANOSECONDS,r,BYTES for received"
+    )]
+    Empty,
+    /// A line is not a message.
+    #[error(
+        "line {line} of the trace is {text:?}; expected whole nanoseconds, s or r, and a size from 1 byte, as in 201900000,r,514"
+    )]
+    Line {
+        /// Counted from 1.
+        line: usize,
+        /// Its start.
+        text: String,
+    },
+    /// The trace is over one of the limits in [`Trace`].
+    #[error(
+        "a trace may have 16 MiB of text, last an hour and carry 1 GiB, and this one is over; keep a part of it"
+    )]
+    TooLarge,
+}
+
+impl Trace {
+    /// The size of the largest trace file, in bytes.
+    pub const MAX_FILE: usize = 16 << 20;
+    /// The longest time from the first message to the last.
+    pub const MAX_DURATION: Duration = Duration::from_secs(3600);
+    /// The most bytes in all messages.
+    pub const MAX_PAYLOAD: usize = 1 << 30;
+
+    /// Sorts `messages`, drops empty ones, and counts time from the first.
+    pub fn new(mut messages: Vec<Event>) -> Result<Self, TraceError> {
+        messages.retain(|message| message.size > 0);
+        messages.sort_by_key(|message| message.time);
+        let start = messages.first().ok_or(TraceError::Empty)?.time;
+        let mut payload = 0usize;
+        for message in &mut messages {
+            message.time -= start;
+            payload = payload.saturating_add(message.size);
+            if message.time > Self::MAX_DURATION || payload > Self::MAX_PAYLOAD {
+                return Err(TraceError::TooLarge);
+            }
+        }
+        Ok(Self(messages))
+    }
+
+    /// Reads a trace file. A size of 514 is a Tor cell, and counts as the 536 bytes that it has in TLS.
+    pub fn parse(file: &[u8]) -> Result<Self, TraceError> {
+        if file.len() > Self::MAX_FILE {
+            return Err(TraceError::TooLarge);
+        }
+        let (mut messages, mut headings) = (Vec::new(), 0);
+        for (line, text) in (1..).zip(crate::text::decode(file).lines()) {
+            let code = text.split_once('#').map_or(text, |(code, _)| code);
+            let separates = |c: char| c.is_whitespace() || ",;|\"".contains(c);
+            let fields: Vec<_> = code
+                .split(separates)
+                .filter(|field| !field.is_empty())
+                .collect();
+            let Some(first) = fields.first() else {
+                continue;
+            };
+            let may_head = messages.is_empty() && headings < MAX_HEADING_LINES;
+            match message(&fields) {
+                Some(message) => messages.push(message),
+                None if may_head
+                    && first.starts_with(char::is_alphabetic)
+                    && !fields.iter().any(is_way) =>
+                {
+                    headings += 1;
+                }
+                None => {
+                    return Err(TraceError::Line {
+                        line,
+                        text: text.chars().take(40).collect(),
+                    });
+                }
+            }
+        }
+        Self::new(messages)
+    }
+
+    /// The messages.
+    pub fn messages(&self) -> &[Event] {
+        &self.0
+    }
+}
+
+fn is_way(field: &&str) -> bool {
+    way(field).is_some()
+}
+
+fn way(field: &str) -> Option<Direction> {
+    match field {
+        "s" | "S" => Some(Direction::Up),
+        "r" | "R" => Some(Direction::Down),
+        _ => None,
+    }
+}
+
+fn message(fields: &[&str]) -> Option<Event> {
+    let [time, direction, size] = fields else {
+        return None;
+    };
+    let size = match size.parse().ok()? {
+        0 => return None,
+        BARE_CELL => CELL,
+        size => size,
+    };
+    Some(Event {
+        time: Duration::from_nanos(time.parse().ok()?),
+        direction: way(direction)?,
+        size,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn trace_reads_alike_however_it_was_saved() {
+        let expected = [(0, Direction::Up, 536), (2000, Direction::Down, 90)].map(
+            |(nanos, direction, size)| Event {
+                time: Time::from_nanos(nanos),
+                direction,
+                size,
+            },
+        );
+        let windows =
+            "\u{feff}time;way;size\r\n\r\n\"0\";\"S\";514 # a cell\r\n2000;r;90\r\n;;\r\n";
+        let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let files: [&[u8]; 4] = [
+            b"0,s,514\n2000,r,90",
+            b"9000\tr\t90\n 7000, s, 536\n",
+            windows.as_bytes(),
+            &utf16,
+        ];
+        for file in files {
+            assert_eq!(Trace::parse(file).unwrap().messages(), expected);
+        }
+    }
+
+    #[test]
+    fn bad_trace_is_refused_with_its_line() {
+        for bad in [
+            "0.5,s,514",
+            "-1,s,514",
+            "7,x,514",
+            "7,s",
+            "7,s,0",
+            "7,s,1,448",
+            "O,s,514",
+        ] {
+            let error = Trace::parse(format!("# note\n{bad}\n9,r,1").as_bytes());
+            assert_eq!(
+                error,
+                Err(TraceError::Line {
+                    line: 2,
+                    text: bad.into()
+                })
+            );
+        }
+        assert_eq!(Trace::parse(b"time,way,size\n"), Err(TraceError::Empty));
+        assert_eq!(
+            Trace::parse(b"0,s,1\n3600000000001,r,1"),
+            Err(TraceError::TooLarge)
+        );
+        assert_eq!(
+            Trace::parse(b"0,s,1\n0,r,1073741824"),
+            Err(TraceError::TooLarge)
+        );
+    }
+}

@@ -1,0 +1,102 @@
+//! `schlep shape learn` and `schlep shape preview`, as a person runs them.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use schlep::shape::Profile;
+
+use crate::capture;
+
+/// Standard output on success, standard error on failure.
+fn shape(folder: &Path, words: &str) -> Result<String, String> {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_schlep"));
+    let output = command
+        .current_dir(folder)
+        .arg("shape")
+        .args(words.split_whitespace())
+        .output()
+        .unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    if output.status.success() {
+        Ok(text(output.stdout))
+    } else {
+        Err(text(output.stderr))
+    }
+}
+
+fn folder() -> tempfile::TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("web.pcap"), capture::web()).unwrap();
+    fs::create_dir(folder.path().join("traces")).unwrap();
+    fs::write(folder.path().join("traces/a"), "0,s,514\n5000000,r,514\n").unwrap();
+    fs::write(folder.path().join("traces/b"), "0,r,9000\n").unwrap();
+    folder
+}
+
+#[test]
+fn learned_profile_names_no_address_and_can_be_previewed() {
+    let folder = folder();
+    let run = |words| shape(folder.path(), words).unwrap();
+    assert!(run("learn web.pcap --list").contains("1  192.0.2.0:50000  192.0.2.1:443"));
+    run("learn web.pcap --port 443 -o web.profile");
+    let profile = fs::read_to_string(folder.path().join("web.profile")).unwrap();
+    assert_eq!(profile, run("learn web.pcap"));
+    assert!(profile.len() < 1024 && !profile.contains("192.0"));
+
+    let preview = run("preview --trace traces shape=mimic profile=web.profile");
+    assert!(
+        preview.starts_with("shape=mimic\n") && preview.contains("10.1 kB"),
+        "{preview}"
+    );
+    assert!(preview.ends_with("all 2\n"));
+}
+
+#[test]
+fn slip_is_explained_and_costs_no_file() {
+    let folder = folder();
+    let refusal = |words| shape(folder.path(), words).unwrap_err();
+    fs::write(folder.path().join("cut.pcap"), &capture::web()[..90_000]).unwrap();
+    assert!(refusal("learn cut.pcap -o cut.profile").contains("--partial"));
+    assert!(!folder.path().join("cut.profile").exists());
+    shape(folder.path(), "learn cut.pcap --partial").unwrap();
+
+    assert!(refusal("learn web.pcap --port 80").contains("--list"));
+    assert!(refusal("learn web.pcap -o web.pcap").contains("would be lost"));
+    assert!(refusal("preview --trace traces/a --svg traces/a").contains("would be lost"));
+    assert_eq!(
+        fs::read(folder.path().join("web.pcap")).unwrap(),
+        capture::web()
+    );
+    assert!(refusal("preview traces/a").contains("after --trace"));
+    assert!(refusal("preview shape=mimic profile=web.pcap").contains("schlep shape learn"));
+}
+
+#[test]
+fn manual_has_a_valid_profile_and_a_command_that_draws() {
+    let (root, folder) = (Path::new(env!("CARGO_MANIFEST_DIR")), folder());
+    let manual = fs::read_to_string(root.join("docs/shaping.md")).unwrap();
+    let block = |word| {
+        manual
+            .split("```")
+            .find(|block| block.contains(word))
+            .unwrap()
+            .split_once('\n')
+            .unwrap()
+            .1
+    };
+    Profile::parse(block("schlep-profile").as_bytes()).unwrap();
+
+    fs::copy(
+        root.join("docs/page-load.trace"),
+        folder.path().join("page-load.trace"),
+    )
+    .unwrap();
+    let words = block("--svg")
+        .replace("schlep shape", "")
+        .replace("docs/", "")
+        .replace('\\', "");
+    shape(folder.path(), &words).unwrap();
+    let picture = fs::read_to_string(folder.path().join("wire.svg")).unwrap();
+    assert_eq!(picture.matches("The wire with").count(), 3);
+}

@@ -10,6 +10,7 @@ pub mod logging;
 pub mod net;
 pub mod options;
 pub mod preview;
+pub mod pt;
 pub mod session;
 pub mod shape;
 pub mod state;

@@ -5,5 +5,9 @@ use std::process::ExitCode;
 
 fn main() -> ExitCode {
     let args: Vec<OsString> = std::env::args_os().skip(1).collect();
-    schlep::cli::run(&args)
+    if schlep::pt::wanted(&args) {
+        schlep::pt::run(&args)
+    } else {
+        schlep::cli::run(&args)
+    }
 }

@@ -14,7 +14,10 @@ const KEYS_1: &str = include_str!("../../tests/vectors/keys-1.txt");
 const REPLAY_1: &[u8] = b"schlep-replay 1\n\0\0\0\0\0\0\0\x01\x00\x07\xa1\x20\xfc\xdc\x11\x83";
 
 fn ticket(id: u64) -> Ticket {
-    Ticket { id, hour: (NOW / 3600) as u32 }
+    Ticket {
+        id,
+        hour: (NOW / 3600) as u32,
+    }
 }
 
 fn started() -> (TempDir, StateDir) {
@@ -25,7 +28,12 @@ fn started() -> (TempDir, StateDir) {
 }
 
 fn ids(state: &StateDir) -> Vec<String> {
-    state.keys().unwrap().iter().map(|key| key.identity.id()).collect()
+    state
+        .keys()
+        .unwrap()
+        .iter()
+        .map(|key| key.identity.id())
+        .collect()
 }
 
 #[test]
@@ -33,7 +41,9 @@ fn key_is_made_once_and_kept_private() {
     let (_directory, state) = started();
     let first = ids(&state);
     state.claim().unwrap();
-    state.write_bridge_line("Bridge schlep 192.0.2.1:1 cert=x").unwrap();
+    state
+        .write_bridge_line("Bridge schlep 192.0.2.1:1 cert=x")
+        .unwrap();
     assert!(first.len() == 1 && ids(&state) == first);
     #[cfg(unix)]
     {
@@ -47,14 +57,28 @@ fn key_is_made_once_and_kept_private() {
 
 #[test]
 fn released_formats_open_however_they_were_saved() {
-    let utf16 = [0xfeff].into_iter().chain(KEYS_1.encode_utf16()).flat_map(u16::to_le_bytes);
+    let utf16 = [0xfeff]
+        .into_iter()
+        .chain(KEYS_1.encode_utf16())
+        .flat_map(u16::to_le_bytes);
     let edited = format!("\u{feff}# my bridge\n\n{}", KEYS_1.replace('\n', " \r\n"));
-    for bytes in [KEYS_1.into(), KEYS_1.trim_end().into(), edited.into_bytes(), utf16.collect()] {
+    for bytes in [
+        KEYS_1.into(),
+        KEYS_1.trim_end().into(),
+        edited.into_bytes(),
+        utf16.collect(),
+    ] {
         let keys = parse_keys(&bytes, "keys".as_ref()).unwrap();
         assert_eq!(*keys::encode(&keys), KEYS_1);
-        assert_eq!((*keys[1].identity.to_bytes(), keys[1].created), ([2; 64], NOW));
+        assert_eq!(
+            (*keys[1].identity.to_bytes(), keys[1].created),
+            ([2; 64], NOW)
+        );
     }
-    assert_eq!(parse_replay_log(REPLAY_1, "log".as_ref()).unwrap(), [ticket(1)]);
+    assert_eq!(
+        parse_replay_log(REPLAY_1, "log".as_ref()).unwrap(),
+        [ticket(1)]
+    );
 }
 
 #[test]
@@ -63,11 +87,20 @@ fn damaged_key_file_is_named_and_never_replaced() {
     let path = state.path().join("schlep_keys");
     let good = KEYS_1.trim_end().as_bytes();
     let cuts = (0..good.len()).map(|len| good[..len].to_vec());
-    let flips = (0..good.len()).map(|at| [&good[..at], &[good[at] ^ 0x40], &good[at + 1..]].concat());
-    for damaged in cuts.chain(flips).chain([vec![b'#'; 20_000], KEYS_1.repeat(2).into()]) {
+    let flips =
+        (0..good.len()).map(|at| [&good[..at], &[good[at] ^ 0x40], &good[at + 1..]].concat());
+    for damaged in cuts
+        .chain(flips)
+        .chain([vec![b'#'; 20_000], KEYS_1.repeat(2).into()])
+    {
         fs::write(&path, &damaged).unwrap();
         for error in [state.claim().err(), state.rotate().err()] {
-            assert!(error.unwrap().to_string().contains(&format!("{} is damaged", path.display())));
+            assert!(
+                error
+                    .unwrap()
+                    .to_string()
+                    .contains(&format!("{} is damaged", path.display()))
+            );
         }
         assert_eq!(fs::read(&path).unwrap(), damaged);
     }
@@ -78,18 +111,27 @@ fn damaged_key_file_is_named_and_never_replaced() {
 #[test]
 fn keys_are_capped_and_the_last_cannot_be_retired() {
     let (_directory, state) = started();
-    state.write_bridge_line("Bridge schlep 192.0.2.1:1 cert=x shape=off").unwrap();
+    state
+        .write_bridge_line("Bridge schlep 192.0.2.1:1 cert=x shape=off")
+        .unwrap();
     let (_claim, mut watch, _) = state.claim().unwrap();
     for count in 2..=MAX_KEYS {
         let cert = state.rotate().unwrap().identity.cert().to_string();
         assert_eq!(watch.identities().len(), count);
         let file = fs::read_to_string(state.path().join("schlep_bridgeline.txt")).unwrap();
-        assert!(file.ends_with(&format!("\nBridge schlep 192.0.2.1:1 cert={cert} shape=off\n")));
+        assert!(file.ends_with(&format!(
+            "\nBridge schlep 192.0.2.1:1 cert={cert} shape=off\n"
+        )));
     }
     assert!(matches!(state.rotate(), Err(StateError::TooManyKeys)));
-    assert!(matches!(state.retire("nope"), Err(StateError::NoSuchKey(_))));
+    assert!(matches!(
+        state.retire("nope"),
+        Err(StateError::NoSuchKey(_))
+    ));
     let all = ids(&state);
-    all[1..].iter().for_each(|id| drop(state.retire(id).unwrap()));
+    all[1..]
+        .iter()
+        .for_each(|id| drop(state.retire(id).unwrap()));
     assert!(matches!(state.retire(&all[0]), Err(StateError::LastKey)));
     assert_eq!(watch.identities()[0].id(), all[0]);
 

@@ -1,0 +1,98 @@
+//! The server: runs a bridge, and hands each authenticated client to the parent.
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::TcpStream;
+
+use super::config::{Config, Mode, ServerConfig, Upstream};
+use super::control::{Control, MethodError};
+use super::extorport::{self, Cookie, ExtOrError};
+use super::udp;
+use crate::net::{self, Bridge, Dialer, Plain};
+use crate::state;
+
+const EXTORPORT_DEADLINE: Duration = Duration::from_secs(10);
+
+/// Opens the bridge, reports it, and serves it from a task of its own.
+pub(super) async fn start(
+    config: &Config,
+    server: &ServerConfig,
+    control: Control,
+) -> Result<(), MethodError> {
+    let options = state::server_options(&server.options)?;
+    let bridge = Bridge::open(&config.state, options)?;
+    let listener = net::listen(server.listen)?;
+    let address = listener.local_addr()?;
+    bridge.serve_metrics().await?;
+    // The file is a convenience. Clients who have the line already should not lose their bridge.
+    if let Err(error) = bridge.publish(address) {
+        log::warn!("{error}");
+    }
+    control.smethod(address, &bridge.client_args())?;
+
+    let upstream = &server.upstream;
+    let remote = |address: SocketAddr| !address.ip().to_canonical().is_loopback();
+    if upstream.cookie_file.is_some() && upstream.target.socket_addr().is_some_and(remote) {
+        log::warn!("the Extended ORPort is not on loopback, so clients' addresses cross a network");
+    }
+    let parent = Arc::new(Parent {
+        dialer: config.dialer.clone(),
+        upstream: upstream.clone(),
+    });
+    let mode = config.mode;
+    tokio::spawn(async move {
+        if let Mode::Udp(framing) = mode {
+            let forward = move |_| {
+                let parent = parent.clone();
+                async move {
+                    let target = &parent.upstream.target;
+                    let stream = udp::forward(&parent.dialer, target, framing).await;
+                    stream.map(Plain)
+                }
+            };
+            bridge.serve(listener, forward).await
+        } else {
+            let connect = move |client| parent.clone().connect(client);
+            bridge.serve(listener, connect).await
+        }
+    });
+    Ok(())
+}
+
+struct Parent {
+    dialer: Dialer,
+    upstream: Upstream,
+}
+
+impl Parent {
+    async fn connect(self: Arc<Self>, client: SocketAddr) -> io::Result<TcpStream> {
+        let target = &self.upstream.target;
+        let cookie_file = self.upstream.cookie_file.as_deref();
+        let connected = async {
+            let mut stream = self.dialer.dial(target).await?;
+            if let Some(cookie_file) = cookie_file {
+                introduce(&mut stream, cookie_file, client).await?;
+            }
+            Ok(stream)
+        };
+        connected.await.map_err(|error: io::Error| {
+            let port = cookie_file.map_or("ORPort", |_| "Extended ORPort");
+            io::Error::new(error.kind(), format!("{port} {target}: {error}"))
+        })
+    }
+}
+
+async fn introduce(stream: &mut TcpStream, cookie: &Path, client: SocketAddr) -> io::Result<()> {
+    let cookie = Cookie::read(cookie).map_err(io::Error::other)?;
+    let mut nonce = [0; 32];
+    getrandom::fill(&mut nonce).map_err(|error| io::Error::other(error.to_string()))?;
+    let exchange = extorport::introduce(stream, &cookie, &nonce, client);
+    let result = tokio::time::timeout(EXTORPORT_DEADLINE, exchange).await;
+    result
+        .unwrap_or(Err(ExtOrError::TimedOut))
+        .map_err(io::Error::other)
+}

@@ -1,0 +1,105 @@
+//! The modes `transparent-UDP` and `STUN`, which carry an application's datagrams in the stream.
+
+mod framing;
+mod tunnel;
+
+use std::collections::HashMap;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncWrite, DuplexStream};
+use tokio::net::UdpSocket;
+
+pub use framing::Framing;
+use tunnel::Inlet;
+
+use crate::net::{DialError, Dialer, Target};
+
+const MAX_DATAGRAM: usize = 65_535;
+/// Each local sender has a tunnel of its own, so that replies find their way back.
+const MAX_SENDERS: usize = 256;
+/// Without a pause, a steady sender would redial a dead bridge for every datagram.
+const REDIAL_PAUSE: Duration = Duration::from_secs(1);
+const PIPE_BYTES: usize = 16 * 1024;
+
+/// The client's end. Calls `open` for a stream at each new sender's first datagram.
+pub(super) async fn listen<F, S>(socket: UdpSocket, framing: Framing, open: impl Fn() -> F)
+where
+    F: Future<Output = Option<S>> + Send + 'static,
+    S: AsyncRead + AsyncWrite + Send,
+{
+    let socket = Arc::new(socket);
+    let mut inlets = HashMap::<SocketAddr, Inlet>::new();
+    let mut buffer = vec![0; MAX_DATAGRAM];
+    loop {
+        // Windows reports here that an earlier reply met a closed port.
+        let Ok((length, sender)) = socket.recv_from(&mut buffer).await else {
+            continue;
+        };
+        if let Some(inlet) = inlets.get(&sender).filter(|inlet| !inlet.is_closed()) {
+            inlet.offer(&buffer[..length]);
+            continue;
+        }
+        inlets.retain(|_, inlet| !inlet.is_closed());
+        if inlets.len() >= MAX_SENDERS {
+            log::warn!("dropped a datagram: {MAX_SENDERS} other senders already have tunnels");
+            continue;
+        }
+        let (inlet, mut tunnel) = tunnel::new(framing);
+        inlets.insert(sender, inlet);
+        let (opening, socket) = (open(), socket.clone());
+        tokio::spawn(async move {
+            let Some(stream) = opening.await else {
+                return tokio::time::sleep(REDIAL_PAUSE).await;
+            };
+            // The specification drops datagrams until the tunnel is up.
+            tunnel.discard();
+            tunnel.carry(stream, &socket, Some(sender)).await;
+        });
+    }
+}
+
+/// The server's end. Returns a stream whose datagrams go to `target`, and which yields its replies.
+pub(super) async fn forward(
+    dialer: &Dialer,
+    target: &Target,
+    framing: Framing,
+) -> io::Result<DuplexStream> {
+    let socket = connect(dialer, target).await?;
+    let (near, far) = tokio::io::duplex(PIPE_BYTES);
+    tokio::spawn(async move {
+        let (inlet, tunnel) = tunnel::new(framing);
+        let replies = async {
+            let mut buffer = vec![0; MAX_DATAGRAM];
+            loop {
+                match socket.recv(&mut buffer).await {
+                    Ok(length) => inlet.offer(&buffer[..length]),
+                    Err(error) => log::warn!("the UDP target is not taking datagrams: {error}"),
+                }
+            }
+        };
+        tokio::select! {
+            () = tunnel.carry(far, &socket, None) => {}
+            () = replies => {}
+        }
+    });
+    Ok(near)
+}
+
+/// A connected socket, so that nobody but the target can put datagrams into the tunnel.
+async fn connect(dialer: &Dialer, target: &Target) -> io::Result<UdpSocket> {
+    let addresses = target.resolve().await.map_err(DialError::Lookup)?;
+    // UDP cannot tell which of a name's addresses listens, and IPv4 is the likelier.
+    let address = addresses.into_iter().min_by_key(SocketAddr::is_ipv6);
+    let address = address.ok_or(DialError::Lookup(io::ErrorKind::NotFound.into()))?;
+    let any: IpAddr = match address {
+        SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+        SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+    };
+    let source = dialer.source_for(address.ip()).unwrap_or(any);
+    let socket = UdpSocket::bind((source, 0)).await?;
+    socket.connect(address).await?;
+    Ok(socket)
+}

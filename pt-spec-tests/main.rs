@@ -1,0 +1,19 @@
+//! The built binary against each rule of the pluggable transport specifications 1 and 2.x, with
+//! these tests as its parent. Everything stays on loopback.
+
+#![allow(clippy::unwrap_used, clippy::panic)]
+
+mod mock;
+
+mod environment;
+mod extorport;
+mod failures;
+mod flags;
+mod json;
+mod logs;
+mod modes;
+mod shutdown;
+mod socks;
+mod traffic;
+mod upstream_proxy;
+mod versions;

@@ -1,0 +1,192 @@
+//! The modes `transparent-TCP`, `transparent-UDP` and `STUN`.
+
+use std::io::{ErrorKind, Read};
+use std::net::{SocketAddr, UdpSocket};
+use std::time::{Duration, Instant};
+
+use crate::mock::PATIENCE;
+use crate::mock::parent::{Launch, Pt};
+use crate::mock::service::*;
+use crate::mock::socks;
+
+const MOMENT: Duration = Duration::from_millis(100);
+
+fn server(mode: &str, target: SocketAddr) -> Launch {
+    Launch::with_flags(&format!(
+        "-server -transport schlep -mode {mode} -bindhost 127.0.0.1 -bindport 0 -target {target}"
+    ))
+}
+
+fn client(mode: &str, args: &str, bridge: SocketAddr) -> Pt {
+    let flags = format!("-transport schlep -mode {mode} -target {bridge} -options {args}");
+    let mut client = Launch::with_flags(&flags).start();
+    client
+        .out
+        .find(&format!("CMETHOD schlep {mode} 127.0.0.1:"));
+    client
+}
+
+fn client_of(mode: &str, bridge: &mut Pt) -> Pt {
+    client(mode, &bridge.args(), bridge.address())
+}
+
+fn udp_echo() -> SocketAddr {
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let address = socket.local_addr().unwrap();
+    std::thread::spawn(move || {
+        let mut buffer = vec![0; 65_535];
+        while let Ok((length, sender)) = socket.recv_from(&mut buffer) {
+            socket.send_to(&buffer[..length], sender).unwrap();
+        }
+    });
+    address
+}
+
+/// A STUN packet with `body` bytes after its header, which is also a fine datagram.
+fn stun(body: u16, mark: u8) -> Vec<u8> {
+    let head = [[0, 1], body.to_be_bytes(), [0x21, 0x12], [0xa4, 0x42]];
+    [head.concat(), vec![mark; 12], pattern(body.into())].concat()
+}
+
+/// An application that sends datagrams to a client.
+struct Sender(UdpSocket);
+
+impl Sender {
+    fn to(client: &mut Pt) -> Self {
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        socket.connect(client.address()).unwrap();
+        Self(socket)
+    }
+
+    fn send(&self, datagram: &[u8]) {
+        self.0.send(datagram).unwrap();
+    }
+
+    fn receive(&self, patience: Duration) -> Option<Vec<u8>> {
+        let mut buffer = vec![0; 65_535];
+        self.0.set_read_timeout(Some(patience)).unwrap();
+        let length = self.0.recv(&mut buffer).ok()?;
+        Some(buffer[..length].to_vec())
+    }
+
+    /// Sends until an echo shows that the tunnel is up, and then clears the tunnel of those.
+    fn warm_up(&self) {
+        let deadline = Instant::now() + PATIENCE;
+        while self.receive(MOMENT).is_none() {
+            assert!(Instant::now() < deadline, "no tunnel came up");
+            self.send(&stun(0, 1));
+        }
+        self.send(&stun(0, 2));
+        while self.receive(PATIENCE).unwrap() != stun(0, 2) {}
+    }
+
+    #[track_caller]
+    fn assert_echoes(&self, datagram: &[u8]) {
+        self.send(datagram);
+        assert!(self.receive(PATIENCE).unwrap() == datagram);
+    }
+}
+
+#[test]
+fn transparent_tcp_tunnels_without_socks() {
+    let mut bridge = server("transparent-TCP", echo()).start();
+    let mut client = client_of("transparent-TCP", &mut bridge);
+    assert_echoes(&dial(client.address()));
+    assert_echoes(&dial(client.address()));
+}
+
+#[test]
+fn transparent_tcp_resets_the_application_when_the_bridge_is_down() {
+    let (_held, closed) = closed_port();
+    let mut client = client("transparent-TCP", &echo_bridge().args(), closed);
+    // The reset may come before `connect` has returned.
+    let stream = std::net::TcpStream::connect(client.address());
+    let error = stream.and_then(|mut s| s.read(&mut [0])).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::ConnectionReset);
+    client.err.find("connection refused");
+}
+
+#[test]
+fn a_transparent_client_without_a_cert_gets_cmethod_error() {
+    let (_held, closed) = closed_port();
+    let flags = format!("-transport schlep -mode transparent-TCP -target {closed}");
+    let line = Launch::with_flags(&flags).fails(69);
+    assert!(line.starts_with("CMETHOD-ERROR schlep ") && line.contains("no cert"));
+}
+
+#[test]
+fn transparent_udp_keeps_datagrams_whole_and_senders_apart() {
+    let mut bridge = server("transparent-UDP", udp_echo()).start();
+    let mut client = client_of("transparent-UDP", &mut bridge);
+    let senders = [Sender::to(&mut client), Sender::to(&mut client)];
+    senders.iter().for_each(Sender::warm_up);
+    let largest = if cfg!(target_os = "linux") {
+        65_507
+    } else {
+        8000
+    };
+    for size in [0, 1, 1025, largest] {
+        for (mark, sender) in senders.iter().enumerate() {
+            sender.assert_echoes(&vec![mark as u8; size]);
+        }
+    }
+}
+
+#[test]
+fn stun_carries_packets_and_drops_what_would_break_its_framing() {
+    let mut bridge = server("STUN", udp_echo()).start();
+    let mut client = client_of("STUN", &mut bridge);
+    let sender = Sender::to(&mut client);
+    sender.warm_up();
+    for body in [0, 4, 1400] {
+        sender.send(b"short");
+        sender.send(&stun(100, 3)[..60]);
+        sender.assert_echoes(&stun(body, 4));
+    }
+    client.err.find("not a STUN packet");
+}
+
+#[test]
+fn the_stream_holds_a_big_endian_length_or_bare_stun() {
+    let packet = stun(280, 5);
+    for (mode, prefix) in [("transparent-UDP", &[1, 44][..]), ("STUN", &[])] {
+        let framed = [prefix, &packet].concat().repeat(2);
+
+        let mut bridge = server(mode, udp_echo()).start();
+        let mut socks_client = Launch::client().start();
+        let stream = socks::tunnel(&mut socks_client, &mut bridge);
+        send(&stream, &framed);
+        assert_eq!(take(&stream, framed.len()), framed, "{mode} server");
+
+        let (service, address) = listener();
+        let mut bridge = Launch::server(address).start();
+        let mut client = client_of(mode, &mut bridge);
+        let sender = Sender::to(&mut client);
+        sender.send(&stun(0, 6));
+        let (stream, _) = service.accept().unwrap();
+        send(&stream, &framed);
+        for _ in 0..2 {
+            assert_eq!(sender.receive(PATIENCE).unwrap(), packet);
+        }
+        // The first datagram only opened the tunnel, and was dropped.
+        (0..2).for_each(|_| sender.send(&packet));
+        assert_eq!(take(&stream, framed.len()), framed, "{mode} client");
+    }
+}
+
+#[test]
+fn a_closed_tunnel_is_forgotten_and_the_next_datagram_opens_another() {
+    let first = std::sync::Arc::new(std::sync::Once::new());
+    let service = serve(move |stream| {
+        let mut hang_up = false;
+        first.call_once(|| hang_up = true);
+        if !hang_up {
+            pipe(&stream, &stream);
+        }
+    });
+    let mut bridge = Launch::server(service).start();
+    let mut client = client_of("transparent-UDP", &mut bridge);
+    let sender = Sender::to(&mut client);
+    sender.warm_up();
+    sender.assert_echoes(b"again");
+}

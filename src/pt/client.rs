@@ -139,7 +139,7 @@ async fn read_route(
     })
 }
 
-fn parse_options(pairs: &[(String, String)]) -> Result<ClientOptions, OptionError> {
+pub(super) fn parse_options(pairs: &[(String, String)]) -> Result<ClientOptions, OptionError> {
     let (options, warnings) = ClientOptions::parse(pairs)?;
     for warning in warnings {
         log::warn!("in the Bridge line: {warning}");

@@ -1,6 +1,6 @@
 //! The managed proxy: schlep as a child of tor, Arti, ptadapter or a PT 2.x parent.
 //!
-//! [`run`] is the whole process. On Unix, `Schlep` offers the transport to other programs through
+//! [`run`] is the whole process. On Unix, `transport` offers schlep to other programs through
 //! the traits of the `ptrs` crate.
 
 // The hidden modules are public for the fuzz targets only, and are no part of the API.
@@ -19,6 +19,8 @@ mod server;
 mod shutdown;
 #[doc(hidden)]
 pub mod socks;
+#[cfg(unix)]
+pub mod transport;
 mod udp;
 #[doc(hidden)]
 pub mod version;

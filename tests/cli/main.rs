@@ -1,0 +1,27 @@
+//! The commands of the built binary, as a person uses them.
+
+#![cfg(unix)]
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic,
+    clippy::print_stderr
+)]
+
+mod commands;
+#[path = "../rig/peers.rs"]
+mod peers;
+#[path = "../rig/process.rs"]
+mod process;
+#[path = "../rig/tools.rs"]
+mod tools;
+
+mod check;
+#[cfg(target_os = "linux")]
+mod disk;
+mod help;
+mod keys;
+mod lines;
+mod operating;
+mod ssh;
+mod tunnel;

@@ -100,6 +100,10 @@ impl<S: Socket> Driver<S> {
             busy |= self.poll_read(cx, now);
             self.session.handle_timers(now);
             self.app.check(now, &mut self.session);
+            if self.session.incoming() == Incoming::Ended {
+                // A `Stream` on another thread must know that the end is clean before it sees it.
+                self.publish();
+            }
             busy |= self.app.poll_write(cx, now, &mut self.session);
             busy |= self.app.poll_read(cx, now, &mut self.session);
             busy |= self.poll_write(cx, now);

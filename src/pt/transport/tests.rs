@@ -13,8 +13,8 @@ async fn round_trip<T: PluggableTransport<DuplexStream>>(state: &str, options: &
     let args = Args::parse_client_parameters(&params).unwrap();
     client.options(&args).unwrap();
 
-    // Twice, because every build must share the one locked state directory.
-    for _ in 0..2 {
+    // Every build must share the one locked state directory, and no end may race with its reader.
+    for _ in 0..200 {
         let (near, far) = tokio::io::duplex(4096);
         let (near, far) = tokio::join!(client.build().wrap(near), server.build().reveal(far));
         let (mut near, mut far) = (near.unwrap(), far.unwrap());
@@ -36,7 +36,7 @@ async fn pass(
     received
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread")]
 async fn generic_code_carries_a_stream_with_the_server_s_options() {
     let state = tempfile::tempdir().unwrap();
     let options = Args::parse_client_parameters("shape=off").unwrap();

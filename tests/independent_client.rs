@@ -132,3 +132,9 @@ fn an_unreachable_upstream_is_reported() {
     Bridge::forwarding_to(socket.local_addr().unwrap(), &[])
         .passes("refused", &["01", "", "1", "0"]);
 }
+
+#[test]
+fn python_still_produces_the_frozen_vectors() {
+    let frozen = include_str!("vectors/stream.txt");
+    assert!(python("vectors.py", &[]).lines().eq(frozen.lines()));
+}

@@ -4,6 +4,7 @@ mod negotiation;
 mod opening;
 mod shaping;
 mod tampering;
+mod vectors;
 
 use std::cell::RefCell;
 use std::rc::Rc;

@@ -190,3 +190,19 @@ fn a_closed_tunnel_is_forgotten_and_the_next_datagram_opens_another() {
     sender.warm_up();
     sender.assert_echoes(b"again");
 }
+
+#[test]
+fn a_failing_tunnel_is_reported_and_redialled_at_most_once_a_second() {
+    let (_held, closed) = closed_port();
+    let mut bridge = Launch::server(closed).start();
+    let mut client = client_of("transparent-UDP", &mut bridge);
+    let (sender, started) = (Sender::to(&mut client), Instant::now());
+    for _ in 0..200 {
+        sender.send(b"again");
+        std::thread::sleep(MOMENT / 10);
+    }
+    client.err.find("cannot reach its upstream");
+    bridge.stop();
+    let dials = bridge.err.seen.iter().filter(|l| l.contains("ORPort"));
+    assert!(dials.count() as u64 <= started.elapsed().as_secs() + 1);
+}

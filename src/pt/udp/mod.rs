@@ -20,7 +20,8 @@ use crate::net::{DialError, Dialer, Target};
 const MAX_DATAGRAM: usize = 65_535;
 /// Each local sender has a tunnel of its own, so that replies find their way back.
 const MAX_SENDERS: usize = 256;
-/// Without a pause, a steady sender would redial a dead bridge for every datagram.
+/// The least time between one sender's tunnels. A dead bridge or upstream would otherwise be
+/// redialled for every datagram.
 const REDIAL_PAUSE: Duration = Duration::from_secs(1);
 const PIPE_BYTES: usize = 16 * 1024;
 
@@ -51,12 +52,15 @@ where
         inlets.insert(sender, inlet);
         let (opening, socket) = (open(), socket.clone());
         tokio::spawn(async move {
-            let Some(stream) = opening.await else {
-                return tokio::time::sleep(REDIAL_PAUSE).await;
-            };
-            // The specification drops datagrams until the tunnel is up.
-            tunnel.discard();
-            tunnel.carry(stream, &socket, Some(sender)).await;
+            let pause = tokio::time::sleep(REDIAL_PAUSE);
+            if let Some(stream) = opening.await {
+                // The specification drops datagrams until the tunnel is up.
+                tunnel.discard();
+                if let Err(error) = tunnel.carry(stream, &socket, Some(sender)).await {
+                    log::warn!("a UDP tunnel failed: {error}");
+                }
+            }
+            pause.await;
         });
     }
 }
@@ -70,7 +74,7 @@ pub(super) async fn forward(
     let socket = connect(dialer, target).await?;
     let (near, far) = tokio::io::duplex(PIPE_BYTES);
     tokio::spawn(async move {
-        let (inlet, tunnel) = tunnel::new(framing);
+        let (inlet, mut tunnel) = tunnel::new(framing);
         let replies = async {
             let mut buffer = vec![0; MAX_DATAGRAM];
             loop {
@@ -81,7 +85,7 @@ pub(super) async fn forward(
             }
         };
         tokio::select! {
-            () = tunnel.carry(far, &socket, None) => {}
+            _ = tunnel.carry(far, &socket, None) => {}
             () = replies => {}
         }
     });

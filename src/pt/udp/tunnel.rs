@@ -70,11 +70,11 @@ impl Tunnel {
     /// Runs until the stream ends or idles. Datagrams from the stream leave through `socket`, for
     /// `peer` or else for the address that the socket is connected to.
     pub(super) async fn carry(
-        mut self,
+        &mut self,
         stream: impl AsyncRead + AsyncWrite,
         socket: &UdpSocket,
         peer: Option<SocketAddr>,
-    ) {
+    ) -> io::Result<()> {
         let (mut reader, mut writer) = tokio::io::split(stream);
         let activity = Notify::new();
         let inward = async {
@@ -82,10 +82,14 @@ impl Tunnel {
                 writer.write_all(&frame).await?;
                 activity.notify_one();
             }
-            io::Result::Ok(())
+            Ok(())
         };
         let outward = async {
-            while let Ok(datagram) = self.framing.read(&mut reader).await {
+            loop {
+                let datagram = match self.framing.read(&mut reader).await {
+                    Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Ok(()),
+                    read => read?,
+                };
                 // One refused or oversized datagram is a loss like any other.
                 let _ = match peer {
                     Some(peer) => socket.send_to(&datagram, peer).await,
@@ -96,9 +100,9 @@ impl Tunnel {
         };
         let idle = async { while timeout(IDLE, activity.notified()).await.is_ok() {} };
         tokio::select! {
-            _ = inward => {}
-            () = outward => {}
-            () = idle => {}
+            result = inward => result,
+            result = outward => result,
+            () = idle => Ok(()),
         }
     }
 }
@@ -121,15 +125,15 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_tunnel_ends_two_minutes_after_its_last_datagram() {
-        let (inlet, tunnel) = new(Framing::Length);
+        let (inlet, mut tunnel) = new(Framing::Length);
         let (stream, _far_end) = tokio::io::duplex(100);
         let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();
         let start = Instant::now();
-        tokio::join!(tunnel.carry(stream, &socket, None), async {
+        let (result, ()) = tokio::join!(tunnel.carry(stream, &socket, None), async {
             sleep(IDLE / 2).await;
             inlet.offer(b"late");
         });
         assert_eq!(start.elapsed(), IDLE / 2 + IDLE);
-        assert!(inlet.is_closed());
+        result.unwrap();
     }
 }

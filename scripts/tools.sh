@@ -11,9 +11,9 @@ usage: scripts/tools.sh NAME...
 Puts each tool in $SCHLEP_TOOLS/bin (default target/tools/bin). A tool also goes by the name
 of any program that it brings:
   tor (tor-gencert)   obfs4proxy   ptadapter   socat   iperf3   dnsmasq   dig   ip
-  wireguard-go   wg   sshd   ssh (ssh-keygen)   zbarimg   apparmor_parser
+  wireguard-go   wg   sshd   ssh (ssh-keygen)  apparmor_parser
   shadowsocks-libev (ss-server ss-local ss-tunnel)   shadowsocks-rust (ssserver sslocal)
-  shellcheck   ruff   mypy   python (with cryptography and kyber-py)   cargo-fuzz
+  shellcheck   ruff   mypy   python3   python (with cryptography and kyber-py)   cargo-fuzz
 END
     exit 2
 }
@@ -29,7 +29,7 @@ have() {
 # wrap NAME COMMAND: writes bin/NAME, in which $t is the tools directory.
 wrap() {
     # shellcheck disable=SC2016 # The wrapper expands these, so the directory can be moved.
-    printf '#!/bin/sh\nt=$(cd "${0%%/*}/.." && pwd)\n%s "$@"\n' "$2" >"$tools/bin/.$1"
+    printf '#!/bin/sh\nt=$(readlink -f "$0")\nt=${t%%/bin/*}\n%s "$@"\n' "$2" >"$tools/bin/.$1"
     chmod +x "$tools/bin/.$1"
     mv "$tools/bin/.$1" "$tools/bin/$1"
 }
@@ -139,7 +139,7 @@ get() {
     python='"$t/bin/python3"'
     case $1 in
     tor | tor-gencert) debian tor tor tor-gencert ;;
-    obfs4proxy | socat | iperf3 | shellcheck | wireguard-go) debian "$1" "$1" ;;
+    obfs4proxy | socat | iperf3 | shellcheck | wireguard-go | python3) debian "$1" "$1" ;;
     shadowsocks-libev | ss-server | ss-local | ss-tunnel)
         debian shadowsocks-libev ss-server ss-local ss-tunnel ;;
     dnsmasq) debian dnsmasq-base dnsmasq ;;
@@ -148,7 +148,6 @@ get() {
     wg) debian wireguard-tools wg ;;
     sshd) debian openssh-server sshd ;;
     ssh | ssh-keygen) debian openssh-client ssh ssh-keygen ;;
-    zbarimg) debian zbar-tools zbarimg ;;
     apparmor_parser) debian apparmor apparmor_parser ;;
     ptadapter) pypi ptadapter "$python -m ptadapter" ptadapter==3.0.1 ;;
     python | cryptography | kyber-py) pypi python "$python" cryptography==51.0.1 kyber-py==1.2.0 ;;

@@ -81,7 +81,7 @@ impl Drop for Running {
         if std::thread::panicking() {
             let output = self.output();
             let lines: Vec<&str> = output.lines().collect();
-            let tail = lines[lines.len().saturating_sub(25)..].join("\n");
+            let tail = lines[lines.len().saturating_sub(12)..].join("\n");
             eprintln!("--- last output of process {}:\n{tail}", self.child.id());
         }
     }

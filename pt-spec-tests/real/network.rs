@@ -1,0 +1,96 @@
+//! A private Tor network on loopback: three directory authorities that are also exits.
+
+use std::fs;
+use std::io::Write;
+use std::process::{Command, Stdio};
+
+use crate::peers::refusing;
+use crate::tools::tool;
+use crate::tor::{Home, NO_NETWORK, Tor};
+
+/// The exit policy is wide because clients see only its summary, which leaves out private ranges.
+/// The outbound bind address still keeps every exit connection on loopback.
+const AUTHORITY: &str = "\
+AuthoritativeDirectory 1
+V3AuthoritativeDirectory 1
+ContactInfo nobody
+ExitRelay 1
+ExitPolicy accept *:*
+TestingDirAuthVoteExit *
+TestingDirAuthVoteGuard *
+V3AuthVotingInterval 10
+V3AuthVoteDelay 2
+V3AuthDistDelay 2
+TestingV3AuthInitialVotingInterval 10
+TestingV3AuthInitialVoteDelay 2
+TestingV3AuthInitialDistDelay 2
+";
+
+pub struct Network {
+    lines: String,
+    _authorities: Vec<Tor>,
+}
+
+impl Network {
+    /// Starts the authorities, which need some 20 seconds more to agree on a consensus.
+    pub fn start() -> Self {
+        let mut lines = String::new();
+        let prepared = [0, 1, 2].map(|n| {
+            let home = Home::new();
+            let ((or_held, or), (dir_held, dir)) = (refusing(), refusing());
+            let relay = format!("Nickname authority{n}\nORPort {or}\nDirPort {dir}\n");
+            let (identity, fingerprint) = (authority_identity(&home), fingerprint(&home, &relay));
+            let or = or.port();
+            lines += &format!("DirAuthority authority{n} orport={or} no-v2 v3ident={identity} {dir} {fingerprint}\n");
+            (home, relay + AUTHORITY, [or_held, dir_held])
+        });
+        let authorities = prepared.map(|(home, torrc, held)| {
+            drop(held);
+            home.start(&lines, &torrc)
+        });
+        Self {
+            lines,
+            _authorities: authorities.into(),
+        }
+    }
+
+    /// Starts a bridge or a client on this network.
+    pub fn join(&self, torrc: &str) -> Tor {
+        Home::new().start(&self.lines, torrc)
+    }
+}
+
+/// Makes an authority's signing keys.
+fn authority_identity(home: &Home) -> String {
+    fs::create_dir(home.path("keys")).unwrap();
+    let mut gencert = Command::new(tool("tor-gencert"))
+        .args(["--create-identity-key", "--passphrase-fd", "0"])
+        .current_dir(home.path("keys"))
+        .stdin(Stdio::piped())
+        .spawn()
+        .unwrap();
+    gencert
+        .stdin
+        .take()
+        .unwrap()
+        .write_all(b"private network\n")
+        .unwrap();
+    assert!(gencert.wait().unwrap().success());
+    let certificate = fs::read_to_string(home.path("keys/authority_certificate")).unwrap();
+    let identity = certificate
+        .lines()
+        .find_map(|line| line.strip_prefix("fingerprint "));
+    identity.unwrap().to_owned()
+}
+
+/// Makes a relay's keys.
+fn fingerprint(home: &Home, torrc: &str) -> String {
+    let made = home
+        .command(NO_NETWORK, torrc)
+        .arg("--list-fingerprint")
+        .output()
+        .unwrap();
+    assert!(made.status.success(), "{made:?}");
+    let file = fs::read_to_string(home.path("fingerprint")).unwrap();
+    file.split_whitespace().nth(1).unwrap().to_owned()
+}

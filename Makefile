@@ -3,22 +3,36 @@
 CARGO ?= cargo
 export SCHLEP_TOOLS ?= $(CURDIR)/target/tools
 TOOLS := $(SCHLEP_TOOLS)/bin
+BUILD := $(or $(CARGO_TARGET_DIR),target)
+BINARY := $(BUILD)/release/schlep
+PREFIX ?= /usr/local
 
 # $(call sources,PATTERN): the project's own files with such a name.
 sources = $(shell find . \( -name target -o -name .git \) -prune -o -name '$(1)' -print)
 
-.PHONY: build help test lint
+.PHONY: build help demo test lint install deb test-install
 
 build: ## Build target/release/schlep
 	$(CARGO) build --release --locked
+	@touch "$(BINARY)"
+
+# A rule for the file, so that `make && sudo make install` never runs cargo as root.
+$(BINARY): Cargo.toml Cargo.lock $(shell find src -type f)
+	$(MAKE) build
 
 help: ## List these commands
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-13s %s\n", $$1, $$2 }' Makefile
 
+demo: ## Fetch a file through schlep on a private Tor network
+	scripts/tools.sh tor
+	$(CARGO) build --locked --bin schlep --example demo
+	@scratch=$$(mktemp -d) && trap 'rm -rf "$$scratch"' EXIT && trap 'exit 130' INT TERM && \
+		TMPDIR=$$scratch "$(BUILD)/debug/examples/demo" "$(BUILD)/debug/schlep"
+
 test: lint ## Run every check and test, fetching the tools that they need
 	$(CARGO) test --locked --no-fail-fast
 	$(CARGO) test --locked --no-default-features --lib
-	python3 -m unittest experiments.test_analysis
+	"$(TOOLS)/python3" -m unittest experiments.test_analysis
 
 lint: ## Check formatting, lints and types
 	scripts/tools.sh ruff mypy shellcheck
@@ -30,15 +44,27 @@ lint: ## Check formatting, lints and types
 	"$(TOOLS)/ruff" format --check .
 	$(if $(call sources,*.py),"$(TOOLS)/mypy" --strict $(call sources,*.py))
 
+install: $(BINARY) ## Install the binary, man pages, completions and unit (PREFIX, DESTDIR)
+	packaging/install.sh "$(BINARY)" "$(PREFIX)" "$(DESTDIR)"
+
+deb: build ## Build a Debian package in target/
+	rm -rf "$(BUILD)/deb"
+	$(MAKE) install PREFIX=/usr DESTDIR="$(BUILD)/deb"
+	packaging/deb.sh "$(BUILD)/deb" "$(BUILD)"
+
+test-install: ## Check that each way to install gives a working binary
+	scripts/test-install.sh
+
 # The harness only makes system calls, so it is built unoptimised. That also keeps the features of
 # the dev-dependencies out of the binary under test.
 .PHONY: bench
 bench: $(if $(SCHLEP_BIN),,build) ## Compare speed and memory with other tunnels (ONLY='quick bulk')
 	scripts/tools.sh obfs4proxy shadowsocks-rust socat
-	SCHLEP_BIN="$(or $(SCHLEP_BIN),$(CURDIR)/target/release/schlep)" \
+	SCHLEP_BIN="$(or $(SCHLEP_BIN),$(abspath $(BINARY)))" \
 		$(CARGO) bench --locked --profile dev --bench compare -- $(ONLY)
 
 .PHONY: experiments
 experiments: $(if $(SCHLEP_BIN),,build) ## Repeat the paper's experiments (ONLY='--quick flips')
-	scripts/tools.sh obfs4proxy shadowsocks-libev
-	SCHLEP_BIN="$(or $(SCHLEP_BIN),$(CURDIR)/target/release/schlep)" python3 -m experiments $(ONLY)
+	scripts/tools.sh obfs4proxy shadowsocks-libev python3
+	SCHLEP_BIN="$(or $(SCHLEP_BIN),$(abspath $(BINARY)))" \
+		"$(TOOLS)/python3" -m experiments $(ONLY)

@@ -11,6 +11,7 @@ use tokio::time::timeout;
 use super::arguments::Line;
 use super::process;
 use crate::logging::one_line;
+use crate::net::udp::{CheckError, UdpClient};
 use crate::net::{self, DialError, Link};
 use crate::session::SessionError;
 
@@ -40,6 +41,9 @@ const CLOSE_PATIENCE: Duration = Duration::from_secs(10);
 pub(super) struct Check {
     #[command(flatten)]
     line: Line,
+    /// Test a bridge that runs with --udp. Its upstream is not tested
+    #[arg(long, conflicts_with = "proxy")]
+    udp: bool,
     /// Print one JSON object with ok, stage, exit_code, message and elapsed_ms
     #[arg(long)]
     json: bool,
@@ -71,6 +75,7 @@ impl Check {
         let start = Instant::now();
         let mut link = None;
         let verdict = match self.probe(&mut link).await {
+            Ok(()) if self.udp => Stage::Ok.because("the bridge answered"),
             Ok(()) => Stage::Ok.because("the bridge answered and reached its upstream"),
             Err(verdict) => verdict,
         };
@@ -90,6 +95,14 @@ impl Check {
         if let Some(limit) = self.timeout {
             remote.dialer = remote.dialer.with_timeout(limit);
             remote.options.handshake_timeout = Some(limit);
+        }
+        if self.udp {
+            let addresses = remote.target.resolve().await.map_err(DialError::Lookup)?;
+            let client = UdpClient::new(addresses, &remote.options);
+            return Ok(client
+                .map_err(|error| Stage::Line.because(error))?
+                .check()
+                .await?);
         }
         let socket = remote.dialer.dial(&remote.target).await?;
         let link = link.insert(net::connect(socket, &remote.options).await?);
@@ -134,6 +147,16 @@ impl From<DialError> for Verdict {
             _ => Stage::Route,
         }
         .because(error)
+    }
+}
+
+impl From<CheckError> for Verdict {
+    fn from(error: CheckError) -> Self {
+        match error {
+            CheckError::Route(_) => Stage::Route.because(error),
+            CheckError::Refused => Stage::Refused.because(error),
+            CheckError::Session(error) => error.into(),
+        }
     }
 }
 

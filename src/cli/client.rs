@@ -10,12 +10,14 @@ use clap::{ArgGroup, Args};
 use super::address;
 use super::arguments::{Line, Remote};
 use super::stdio::Stdio;
-use crate::net::{self, App, Link};
+use crate::net::udp::{Port, UdpClient};
+use crate::net::{self, App, DialError, Link};
 
 const EXAMPLES: &str = "\
 Examples:
   schlep client --listen 127.0.0.1:2222 'Bridge schlep 192.0.2.1:8443 cert=CERT'
   schlep client --listen 2222 --line-file bridge.txt shape=adaptive
+  schlep client --udp --listen 51820 --line-file bridge.txt
   ssh -o ProxyCommand='schlep client --stdio --line-file bridge.txt' user@host";
 
 /// Keeps the loop from spinning while the process is out of descriptors.
@@ -31,6 +33,9 @@ pub(super) struct Client {
     /// Carry standard input and output instead, as ssh's ProxyCommand needs
     #[arg(long, group = "entrance")]
     stdio: bool,
+    /// Carry UDP over UDP, to a bridge that runs with --udp
+    #[arg(long, conflicts_with_all = ["stdio", "proxy"])]
+    udp: bool,
     #[command(flatten)]
     line: Line,
 }
@@ -43,6 +48,7 @@ impl Client {
         );
         let remote = self.line.read()?;
         match self.listen {
+            Some(address) if self.udp => serve_udp(address, &remote).await,
             Some(address) => serve(address, Arc::new(remote)).await,
             None => carry_stdio(&remote).await,
         }
@@ -85,6 +91,14 @@ async fn serve(address: SocketAddr, remote: Arc<Remote>) -> Result<()> {
             }
         });
     }
+}
+
+async fn serve_udp(address: SocketAddr, remote: &Remote) -> Result<()> {
+    let addresses = remote.target.resolve().await.map_err(DialError::Lookup)?;
+    let client = UdpClient::new(addresses, &remote.options)?;
+    let port = Port::bind(address)?;
+    log::info!("listening on {}", port.address());
+    match client.serve(port).await? {}
 }
 
 async fn carry_stdio(remote: &Remote) -> Result<()> {

@@ -1,5 +1,6 @@
 //! `schlep server`
 
+use std::io::ErrorKind::NotFound;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
@@ -8,8 +9,12 @@ use clap::Args;
 
 use super::address::{self, Public};
 use super::{arguments, bridge_line, process};
+use crate::net::udp::{Port, UdpBridge};
 use crate::net::{self, Bridge, Dialer, Target};
-use crate::state;
+use crate::options::ServerOptions;
+use crate::state::{self, StateError};
+
+const NO_METRICS: &str = "cannot serve metrics";
 
 const EXAMPLES: &str = "\
 Common options:
@@ -17,11 +22,13 @@ Common options:
   size=BYTES interval=TIME                   with shape=constant
   profile=FILE                               with shape=mimic
   max-rate=BYTES                             the most per second that a client's shape may cost
+  mtu=BYTES                                  with --udp, the largest datagram
   metrics=PORT                               serve Prometheus metrics on 127.0.0.1
 
 Examples:
   schlep server --listen '[::]:8443' --forward 127.0.0.1:22 --state ~/.schlep
-  schlep server --listen 8443 --forward localhost:80 --state s shape=constant size=1400 interval=10ms";
+  schlep server --listen 8443 --forward localhost:80 --state s shape=constant size=1400 interval=10ms
+  schlep server --udp --listen 8443 --forward 127.0.0.1:51820 --state ~/.schlep";
 
 /// Offer a service through schlep, and print the Bridge line for it
 #[derive(Args)]
@@ -39,6 +46,9 @@ pub(super) struct Server {
     /// The address to put in the Bridge line, if clients dial another than --listen
     #[arg(long, value_name = "IP[:PORT]", value_parser = Public::parse)]
     public_address: Option<Public>,
+    /// Carry UDP over UDP, for WireGuard, DNS or QUIC. A stream bridge can use the same --state
+    #[arg(long)]
+    udp: bool,
     /// Options, as in tor's ServerTransportOptions
     #[arg(value_name = "KEY=VALUE", value_parser = arguments::pair)]
     options: Vec<(String, String)>,
@@ -46,9 +56,17 @@ pub(super) struct Server {
 
 impl Server {
     pub(super) async fn run(self) -> Result<()> {
-        let bridge = Bridge::open(&self.state, state::server_options(&self.options)?)?;
+        let options = state::server_options(&self.options)?;
+        if self.udp {
+            return self.run_udp(options).await;
+        }
+        if options.wire.mtu.is_some() {
+            log::warn!("ignoring mtu, which applies only with --udp");
+        }
+        let bridge = Bridge::open(&self.state, options)?;
         let listener = net::listen(self.listen)?;
-        self.announce(&bridge, listener.local_addr()?).await?;
+        bridge.serve_metrics().await.context(NO_METRICS)?;
+        self.announce(listener.local_addr()?, |public| bridge.publish(public))?;
         let forward = self.forward;
         let upstream = move |_| {
             let forward = forward.clone();
@@ -58,16 +76,33 @@ impl Server {
         Ok(())
     }
 
-    /// Starts the metrics, then prints the line, so that whoever reads it finds everything ready.
-    async fn announce(&self, bridge: &Bridge, bound: SocketAddr) -> Result<()> {
-        bridge
-            .serve_metrics()
-            .await
-            .context("cannot serve metrics")?;
+    async fn run_udp(self, options: ServerOptions) -> Result<()> {
+        let bridge = UdpBridge::open(&self.state, options)?;
+        let port = Port::bind(self.listen)?;
+        let found = self.forward.resolve().await;
+        // UDP cannot try one address after another, and a service is likelier to have IPv4.
+        let upstream = found
+            .and_then(|all| {
+                all.into_iter()
+                    .min_by_key(SocketAddr::is_ipv6)
+                    .ok_or(NotFound.into())
+            })
+            .context("cannot look up the host in --forward; check its name, or give its address")?;
+        bridge.serve_metrics().await.context(NO_METRICS)?;
+        self.announce(port.address(), |public| bridge.publish(public))?;
+        match bridge.serve(port, upstream).await? {}
+    }
+
+    /// Prints the line. Call it last, so that whoever reads the line finds everything ready.
+    fn announce(
+        &self,
+        bound: SocketAddr,
+        publish: impl FnOnce(SocketAddr) -> Result<String, StateError>,
+    ) -> Result<()> {
         let public = self
             .public_address
             .map_or(bound, |public| public.or_port(bound.port()));
-        let line = bridge_line::addressed(&bridge.publish(public)?, None)?;
+        let line = bridge_line::addressed(&publish(public)?, None)?;
         log::info!("listening on {bound} and forwarding to {}", self.forward);
         process::print(line)
     }

@@ -21,7 +21,7 @@ use crate::logging::Scrubbed;
 use crate::options::ServerOptions;
 use crate::session::{Caller, Session, SessionError};
 use crate::shape::{Schedule, Time};
-use crate::state::{StateDir, StateError};
+use crate::state::{Claim, StateDir, StateError};
 
 const UPSTREAM_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -33,8 +33,8 @@ pub(super) struct Shared {
     pub(super) options: ServerOptions,
     pub(super) doorkeeper: Doorkeeper,
     pub(super) metrics: Arc<Metrics>,
-    census: Arc<Census>,
-    state: StateDir,
+    pub(super) census: Arc<Census>,
+    pub(super) state: StateDir,
     first_cert: Cert,
 }
 
@@ -43,8 +43,16 @@ impl Bridge {
     /// limit on descriptors.
     pub fn open(state: &Path, options: ServerOptions) -> Result<Self, StateError> {
         let state = StateDir::new(state);
+        Self::with_claim(state.claim()?, state, options)
+    }
+
+    pub(super) fn with_claim(
+        claim: Claim,
+        state: StateDir,
+        options: ServerOptions,
+    ) -> Result<Self, StateError> {
         let metrics = Arc::new(Metrics::default());
-        let doorkeeper = Doorkeeper::start(&state, metrics.clone())?;
+        let doorkeeper = Doorkeeper::start(&state, claim, metrics.clone())?;
         let census = Arc::new(Census::new(raise_descriptor_limit()));
         let first_cert = state.newest_cert()?;
         Ok(Self(Arc::new(Shared {
@@ -74,6 +82,11 @@ impl Bridge {
     /// Writes `schlep_bridgeline.txt` for a bridge that listens on `address`, and returns the line.
     /// A wildcard address, which no client could dial, becomes `<ADDRESS>`.
     pub fn publish(&self, address: SocketAddr) -> Result<String, StateError> {
+        let line = self.line(address);
+        self.0.state.write_bridge_line(&line).map(|()| line)
+    }
+
+    pub(super) fn line(&self, address: SocketAddr) -> String {
         let mut line = match address.ip().is_unspecified() {
             true => format!("Bridge schlep <ADDRESS>:{}", address.port()),
             false => format!("Bridge schlep {address}"),
@@ -83,7 +96,7 @@ impl Bridge {
                 .iter()
                 .map(|(key, value)| format!(" {key}={value}")),
         );
-        self.0.state.write_bridge_line(&line).map(|()| line)
+        line
     }
 
     /// Starts serving Prometheus metrics on loopback, if the options ask for them.

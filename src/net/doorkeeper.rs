@@ -11,7 +11,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use super::metrics::{Metrics, Outcome};
 use crate::handshake::{Admission, Identity, Ticket};
-use crate::state::{KeyWatch, ReplayLog, StateDir, StateError, unix_time};
+use crate::state::{Claim, KeyWatch, ReplayLog, StateDir, StateError, unix_time};
 
 /// More jobs than this wait in their tasks, and hold up the accept loop.
 const QUEUE: usize = 32;
@@ -33,9 +33,12 @@ pub(super) struct Door {
 }
 
 impl Doorkeeper {
-    /// Claims the state directory until this is dropped.
-    pub(super) fn start(state: &StateDir, metrics: Arc<Metrics>) -> Result<Self, StateError> {
-        let (claim, keys, log) = state.claim()?;
+    /// Keeps the claim on the state directory until this is dropped.
+    pub(super) fn start(
+        state: &StateDir,
+        (claim, keys, log): Claim,
+        metrics: Arc<Metrics>,
+    ) -> Result<Self, StateError> {
         let (jobs, queue) = mpsc::channel();
         let thread = std::thread::Builder::new()
             .name("doorkeeper".into())
@@ -66,6 +69,13 @@ impl Doorkeeper {
         };
         self.jobs.as_ref()?.send((Box::new(job), permit)).ok()?;
         answered.await.ok()
+    }
+
+    /// Queues `job` if there is room, and says whether there was.
+    pub(super) fn offer(&self, job: impl FnOnce(&mut Door) + Send + 'static) -> bool {
+        let permit = self.room.clone().try_acquire_owned().ok();
+        let queue = self.jobs.as_ref().zip(permit);
+        queue.is_some_and(|(jobs, permit)| jobs.send((Box::new(job), permit)).is_ok())
     }
 
     /// Waits until the queue has room.

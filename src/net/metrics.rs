@@ -10,6 +10,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 
 use super::census::Census;
+use crate::session::datagram::Drops;
 
 const MAX_REQUEST: usize = 8192;
 const MAX_SCRAPES: usize = 8;
@@ -49,6 +50,8 @@ const OUTCOMES: [&str; 8] = [
 pub(super) struct Metrics {
     handshakes: [AtomicU64; OUTCOMES.len()],
     upstream_failures: AtomicU64,
+    /// Messages that a UDP bridge dropped: too large, and backed up.
+    dropped: [AtomicU64; 2],
     pub(super) sent: Traffic,
     pub(super) received: Traffic,
 }
@@ -88,6 +91,11 @@ impl Metrics {
         self.upstream_failures.fetch_add(1, Relaxed);
     }
 
+    pub(super) fn note_drops(&self, drops: Drops) {
+        self.dropped[0].fetch_add(drops.too_large, Relaxed);
+        self.dropped[1].fetch_add(drops.backed_up, Relaxed);
+    }
+
     fn render(&self, census: &Census) -> String {
         let (sessions, held) = census.counts();
         let single = |value: u64| vec![(String::new(), value)];
@@ -99,6 +107,9 @@ impl Metrics {
             ways.map(|(way, traffic)| (format!("{{direction=\"{way}\"}}"), value(traffic)))
                 .to_vec()
         };
+        let dropped = ["too_large", "backed_up"].iter().zip(&self.dropped);
+        let dropped =
+            dropped.map(|(why, count)| (format!("{{reason=\"{why}\"}}"), count.load(Relaxed)));
         let families = [
             (
                 "sessions",
@@ -119,6 +130,11 @@ impl Metrics {
                 "upstream_failures_total",
                 "Sessions whose upstream could not be reached.",
                 single(self.upstream_failures.load(Relaxed)),
+            ),
+            (
+                "dropped_messages_total",
+                "Messages towards the clients of a UDP bridge that were never sent.",
+                dropped.collect(),
             ),
             (
                 "payload_bytes_total",

@@ -16,6 +16,7 @@ pub(crate) mod proxy;
 mod stranger;
 mod stream;
 mod target;
+pub mod udp;
 
 pub use app::{App, Plain};
 pub use bridge::Bridge;

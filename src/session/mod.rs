@@ -11,6 +11,7 @@
 //! Nothing here tells the caller that a record failed, so no caller can give it away.
 
 mod closing;
+pub mod datagram;
 mod error;
 mod frame;
 mod inbox;

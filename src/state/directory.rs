@@ -14,9 +14,16 @@ const BRIDGE_LINE: &str = "schlep_bridgeline.txt";
 const REPLAY_LOG: &str = "schlep_replay";
 /// Held by a running bridge.
 const RUN_LOCK: &str = "schlep_run.lock";
+/// A UDP bridge has its own log and lock, so that it can run beside a stream bridge. Neither can
+/// open what was sent to the other, so neither needs to know the other's replays.
+const UDP_REPLAY_LOG: &str = "schlep_udp_replay";
+const UDP_RUN_LOCK: &str = "schlep_udp_run.lock";
 /// Held while the keys or the Bridge line change.
 const EDIT_LOCK: &str = "schlep_edit.lock";
 const MAX_BRIDGE_LINE_FILE: usize = 16 * 1024;
+
+/// What a running bridge holds: the lock, the keys and the replay log.
+pub(crate) type Claim = (File, KeyWatch, ReplayLog);
 
 /// A bridge's state directory.
 #[derive(Clone, Debug)]
@@ -107,9 +114,23 @@ impl StateDir {
 
     /// Takes the directory for a bridge, until the returned file is closed, and makes the first
     /// key if there is no key file. Two bridges would each miss the replays that the other saw.
-    pub(crate) fn claim(&self) -> Result<(File, KeyWatch, ReplayLog), StateError> {
+    pub(crate) fn claim(&self) -> Result<Claim, StateError> {
+        self.claim_with(RUN_LOCK, REPLAY_LOG)
+    }
+
+    /// [`Self::claim`] for a UDP bridge.
+    pub(crate) fn claim_for_udp(&self) -> Result<Claim, StateError> {
+        self.claim_with(UDP_RUN_LOCK, UDP_REPLAY_LOG)
+    }
+
+    /// Whether a stream bridge has ever started here.
+    pub(crate) fn has_served_streams(&self) -> bool {
+        self.0.join(REPLAY_LOG).exists()
+    }
+
+    fn claim_with(&self, lock: &str, log: &str) -> Result<Claim, StateError> {
         files::create_directory(&self.0)?;
-        let lock_path = self.0.join(RUN_LOCK);
+        let lock_path = self.0.join(lock);
         let claim = files::open_lock(&lock_path)?;
         claim.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => StateError::InUse(self.0.clone()),
@@ -128,7 +149,7 @@ impl StateDir {
         Ok((
             claim,
             watch,
-            ReplayLog::open(self.0.join(REPLAY_LOG), unix_time())?,
+            ReplayLog::open(self.0.join(log), unix_time())?,
         ))
     }
 

@@ -11,7 +11,7 @@ mod replay_log;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use directory::KeyWatch;
+pub(crate) use directory::{Claim, KeyWatch};
 pub use directory::StateDir;
 pub use error::StateError;
 pub use keys::{MAX_KEYS, StoredKey, parse_keys};

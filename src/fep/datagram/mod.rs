@@ -147,3 +147,8 @@ fn append_zeros(wire: &mut Vec<u8>, len: usize) -> &mut [u8] {
     wire.extend_from_slice(&ZEROS[..len]);
     &mut wire[start..]
 }
+
+/// Where [`Channel::recv`] left the message of `len` bytes that it found in `datagram`.
+pub(crate) fn opened_message(datagram: &[u8], len: usize) -> &[u8] {
+    &datagram[datagram.len() - TAG_LEN - len..][..len]
+}

@@ -1,7 +1,7 @@
 //! The default shape: after an opening on the clock, data leaves at once in writes of drawn sizes.
 
 mod opening;
-mod sizes;
+pub(super) mod sizes;
 #[cfg(test)]
 mod tests;
 

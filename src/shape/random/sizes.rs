@@ -7,16 +7,16 @@ use crate::shape::{Direction, Rng};
 const BINS: usize = 12;
 
 /// A histogram over `0..1`, to be stretched to whatever range a write calls for.
-pub(super) struct Sizes {
+pub(in crate::shape) struct Sizes {
     cumulative: [u16; BINS],
     /// The largest write that is drawn without a backlog.
-    pub(super) small: usize,
+    pub(in crate::shape) small: usize,
 }
 
 impl Sizes {
     /// The bridge's `accent` sets the weights and the connection shifts them. The accent seeds no
     /// generator: someone who holds the cert still cannot predict a single draw.
-    pub(super) fn new(accent: &[u8; 32], direction: Direction, rng: &mut Rng) -> Self {
+    pub(in crate::shape) fn new(accent: &[u8; 32], direction: Direction, rng: &mut Rng) -> Self {
         let accent = match direction {
             Direction::Up => &accent[..16],
             Direction::Down => &accent[16..],
@@ -33,14 +33,14 @@ impl Sizes {
     }
 
     /// A size in `1..=most`.
-    pub(super) fn draw(&self, most: usize, rng: &mut Rng) -> usize {
+    pub(in crate::shape) fn draw(&self, most: usize, rng: &mut Rng) -> usize {
         let point = rng.random_range(0..self.cumulative[BINS - 1]);
         let bin = self.cumulative.partition_point(|&sum| sum <= point);
         1 + rng.random_range(bin * most..(bin + 1) * most) / BINS
     }
 
     /// The mean of [`Self::draw`].
-    pub(super) fn mean(&self, most: usize) -> f64 {
+    pub(in crate::shape) fn mean(&self, most: usize) -> f64 {
         let total = f64::from(self.cumulative[BINS - 1]);
         let below: f64 = self
             .cumulative

@@ -1,0 +1,239 @@
+//! A UDP bridge: gives each flow of each tunnel a socket of its own towards the upstream.
+
+use std::convert::Infallible;
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::path::Path;
+
+use mio::net::UdpSocket;
+
+use super::flows::Flows;
+use super::lobby::Lobby;
+use super::port::{self, Peer, Port};
+use super::reactor::{BATCH, BUFFER, Reactor};
+use super::report::DropReport;
+use crate::net::census::Live;
+use crate::net::link::os_rng;
+use crate::net::metrics::{Metrics, Outcome};
+use crate::net::{Bridge, ListenError, raise_descriptor_limit};
+use crate::options::ServerOptions;
+use crate::session::datagram::{Knock, MAX_SESSIONS, Switchboard, TunnelId, check_options};
+use crate::shape::Time;
+use crate::state::{StateDir, StateError};
+
+const WIRE: u32 = 1;
+const MAX_FLOWS: usize = 8192;
+/// For the port, the state directory and the metrics.
+const SPARE_DESCRIPTORS: usize = 48;
+
+/// A bridge for datagrams. It can share its state directory, and so its certs, with a [`Bridge`].
+pub struct UdpBridge {
+    bridge: Bridge,
+    board: Switchboard<Peer>,
+}
+
+impl UdpBridge {
+    /// Takes the state directory, making it and a first key if need be.
+    pub fn open(state: &Path, mut options: ServerOptions) -> Result<Self, StateError> {
+        for warning in check_options(&options.wire)? {
+            log::warn!("{warning}");
+        }
+        // Keeps it out of the Bridge line.
+        options.wire.close_every = None;
+        let state = StateDir::new(state);
+        Ok(Self {
+            board: Switchboard::new(options.wire.clone(), os_rng())?,
+            bridge: Bridge::with_claim(state.claim_for_udp()?, state, options)?,
+        })
+    }
+
+    /// As [`Bridge::publish`]. If a stream bridge uses the directory, the file stays that bridge's.
+    pub fn publish(&self, address: SocketAddr) -> Result<String, StateError> {
+        match self.bridge.0.state.has_served_streams() {
+            true => Ok(self.bridge.line(address)),
+            false => self.bridge.publish(address),
+        }
+    }
+
+    /// As [`Bridge::serve_metrics`].
+    pub async fn serve_metrics(&self) -> Result<(), ListenError> {
+        self.bridge.serve_metrics().await
+    }
+
+    /// Forwards the clients on `port` to `upstream`. It returns only if the system fails.
+    pub async fn serve(self, mut port: Port, upstream: SocketAddr) -> io::Result<Infallible> {
+        let descriptors = raise_descriptor_limit().saturating_sub(SPARE_DESCRIPTORS);
+        let flows = Flows::new(descriptors.clamp(8, MAX_FLOWS), &self.bridge.0.options.wire);
+        Reactor::run(move |reactor| {
+            reactor.watch(&mut port.socket, WIRE)?;
+            let exchange = Exchange {
+                bridge: self.bridge,
+                board: self.board,
+                lobby: Lobby::new(reactor.waker.clone()),
+                reactor,
+                port,
+                upstream,
+                flows,
+                live: Vec::new(),
+                report: DropReport::default(),
+            };
+            exchange.run()
+        })
+        .await
+    }
+}
+
+struct Exchange {
+    bridge: Bridge,
+    board: Switchboard<Peer>,
+    lobby: Lobby,
+    reactor: Reactor,
+    port: Port,
+    upstream: SocketAddr,
+    /// Kept by tunnel, so the upstream sees the same port after a client has moved.
+    flows: Flows<(TunnelId, u32), UdpSocket>,
+    /// One for each session, for the metrics.
+    live: Vec<Live>,
+    report: DropReport,
+}
+
+impl Exchange {
+    fn run(mut self) -> io::Result<Infallible> {
+        let (mut buffer, mut ready) = (vec![0; BUFFER], Vec::new());
+        loop {
+            let deadlines = self
+                .board
+                .deadline()
+                .into_iter()
+                .chain(self.flows.deadline());
+            self.reactor.wait(deadlines.min(), &mut ready)?;
+            for &id in &ready {
+                let now = self.write();
+                let dry = match id {
+                    WIRE => self.read_wire(now, &mut buffer),
+                    id => self.read_upstream(now, id, &mut buffer),
+                };
+                if !dry {
+                    self.reactor.again(id);
+                }
+            }
+            let now = self.write();
+            for (from, knock, followers) in self.lobby.verdicts() {
+                if let Some(knock) = knock {
+                    self.board.admit(now, from, knock);
+                }
+                for datagram in followers {
+                    self.receive(now, from, &datagram);
+                }
+            }
+            self.flows.sweep(now);
+            self.account(now);
+        }
+    }
+
+    /// Sends what is due, and returns the time.
+    fn write(&mut self) -> Time {
+        let (now, metrics) = (self.reactor.now(), &self.bridge.0.metrics);
+        self.board.write(now, transmit(&self.port, metrics));
+        now
+    }
+
+    /// Returns whether the socket has been read dry.
+    fn read_wire(&mut self, now: Time, buffer: &mut [u8]) -> bool {
+        for _ in 0..BATCH {
+            match self.port.receive(buffer) {
+                Ok((len, from)) => self.receive(now, from, &buffer[..len]),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return true,
+                // Windows reports ICMP errors here.
+                Err(_) => {}
+            }
+        }
+        false
+    }
+
+    fn receive(&mut self, now: Time, from: Peer, datagram: &[u8]) {
+        let metrics = &self.bridge.0.metrics;
+        let known = self
+            .board
+            .receive(now, from, datagram, |tunnel, flow, message| {
+                let open = |id| {
+                    let dialled = port::dial(self.upstream).and_then(|mut socket| {
+                        self.reactor.watch(&mut socket, id).map(|()| socket)
+                    });
+                    dialled
+                        .map_err(|error| upstream_failed(metrics, &error))
+                        .ok()
+                };
+                let found = self
+                    .flows
+                    .find_or_open(now, (tunnel, flow), |key| key.0, open);
+                match found.map(|(_, socket)| port::send(socket, message)) {
+                    Some(Err(error)) if error.kind() != ErrorKind::WouldBlock => {
+                        upstream_failed(metrics, &error);
+                    }
+                    _ => {}
+                }
+                metrics.received.add(0, message.len());
+            });
+        if known {
+            metrics.received.add(datagram.len(), 0);
+        } else if !self.lobby.follow(from, datagram) && datagram.len() >= Knock::MIN_LEN {
+            let doorkeeper = &self.bridge.0.doorkeeper;
+            self.lobby
+                .enter(doorkeeper, from, datagram, || self.board.ticket(from));
+        }
+    }
+
+    fn read_upstream(&mut self, now: Time, id: u32, buffer: &mut [u8]) -> bool {
+        let (Some(flow), metrics) = (self.flows.get(id), &self.bridge.0.metrics) else {
+            return true;
+        };
+        for _ in 0..BATCH {
+            match flow.value.recv(buffer) {
+                Ok(len) => {
+                    let transmit = transmit(&self.port, metrics);
+                    // An upstream that talks to a client who has left must not keep the flow.
+                    if self.board.send(now, flow.key, &buffer[..len], transmit) {
+                        flow.last_used = now;
+                        metrics.sent.add(0, len);
+                    }
+                }
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return true,
+                Err(error) => upstream_failed(metrics, &error),
+            }
+        }
+        false
+    }
+
+    fn account(&mut self, now: Time) {
+        let (shared, tally) = (&self.bridge.0, self.board.take_tally());
+        self.live
+            .resize_with(self.board.sessions(), || shared.census.enter());
+        for (outcome, count) in [
+            (Outcome::Established, tally.established),
+            (Outcome::Refused, tally.refused + tally.turned_away),
+            (Outcome::Unfinished, tally.unfinished),
+        ] {
+            (0..count).for_each(|_| shared.metrics.count(outcome));
+        }
+        if tally.turned_away > 0 {
+            log::warn!(
+                "ignored a client, because {MAX_SESSIONS} sessions are open and that is the limit"
+            );
+        }
+        shared.metrics.note_drops(tally.drops);
+        self.report.add(now, tally.drops);
+    }
+}
+
+fn transmit(port: &Port, metrics: &Metrics) -> impl FnMut(Peer, &[u8]) {
+    move |to, datagram| {
+        metrics.sent.add(datagram.len(), 0);
+        port.send(to, datagram);
+    }
+}
+
+fn upstream_failed(metrics: &Metrics, error: &io::Error) {
+    log::warn!("a client sent a message, but the upstream is unreachable: {error}");
+    metrics.note_upstream_failure();
+}

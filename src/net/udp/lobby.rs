@@ -1,0 +1,94 @@
+//! Strangers' datagrams on their way to the doorkeeper and back.
+//!
+//! Each address has one datagram screened at a time, so a flood from a few addresses takes only a
+//! few places. When all places are taken, a datagram is dropped at the price of one look-up.
+
+use std::collections::HashMap;
+use std::sync::{Arc, mpsc};
+
+use mio::Waker;
+
+use super::port::Peer;
+use crate::handshake::Ticket;
+use crate::net::doorkeeper::{Door, Doorkeeper};
+use crate::session::datagram::{Knock, Screening, screen};
+use crate::state::unix_time;
+
+/// Fewer than the doorkeeper queues.
+const PLACES: usize = 24;
+/// A request comes right behind its knock, and would be lost if it could not wait for the verdict.
+const MAX_FOLLOWERS: usize = 16;
+const MAX_FOLLOWING_BYTES: usize = 1 << 16;
+
+pub(super) struct Lobby {
+    /// For each address that is being screened, what it has sent since.
+    waiting: HashMap<Peer, Vec<Vec<u8>>>,
+    answer: mpsc::Sender<(Peer, Option<Knock>)>,
+    answers: mpsc::Receiver<(Peer, Option<Knock>)>,
+    waker: Arc<Waker>,
+}
+
+impl Lobby {
+    pub(super) fn new(waker: Arc<Waker>) -> Self {
+        let (answer, answers) = mpsc::channel();
+        Self {
+            waiting: HashMap::new(),
+            answer,
+            answers,
+            waker,
+        }
+    }
+
+    /// Keeps the datagram if its address is being screened.
+    pub(super) fn follow(&mut self, from: Peer, datagram: &[u8]) -> bool {
+        let Some(followers) = self.waiting.get_mut(&from) else {
+            return false;
+        };
+        let bytes = datagram.len() + followers.iter().map(Vec::len).sum::<usize>();
+        if followers.len() < MAX_FOLLOWERS && bytes <= MAX_FOLLOWING_BYTES {
+            followers.push(datagram.to_vec());
+        }
+        true
+    }
+
+    /// Has the datagram screened, if there is a place. `known` is the address's own ticket.
+    pub(super) fn enter(
+        &mut self,
+        doorkeeper: &Doorkeeper,
+        from: Peer,
+        datagram: &[u8],
+        known: impl FnOnce() -> Option<Ticket>,
+    ) {
+        if self.waiting.len() == PLACES {
+            return;
+        }
+        let (datagram, known) = (datagram.to_vec(), known());
+        let (answer, waker) = (self.answer.clone(), self.waker.clone());
+        let job = move |door: &mut Door| {
+            let _ = answer.send((from, judge(door, &datagram, known)));
+            let _ = waker.wake();
+        };
+        if doorkeeper.offer(job) {
+            self.waiting.insert(from, Vec::new());
+        }
+    }
+
+    /// The address, admitted knock and followers of each screening that has ended.
+    pub(super) fn verdicts(&mut self) -> Vec<(Peer, Option<Knock>, Vec<Vec<u8>>)> {
+        let answers = self.answers.try_iter();
+        answers
+            .map(|(from, knock)| (from, knock, self.waiting.remove(&from).unwrap_or_default()))
+            .collect()
+    }
+}
+
+fn judge(door: &mut Door, datagram: &[u8], known: Option<Ticket>) -> Option<Knock> {
+    match screen(door.identities(), datagram, unix_time()) {
+        Screening::Garbage => door.note_garbage(),
+        Screening::Stale => door.note_stale(),
+        Screening::Knock(knock) => {
+            return (known != Some(knock.ticket()) && door.admit(knock.ticket())).then_some(knock);
+        }
+    }
+    None
+}

@@ -1,0 +1,150 @@
+//! One session of a client, from its first knock until the bridge falls silent.
+
+use std::time::Duration;
+
+use x25519_dalek::{PublicKey, StaticSecret};
+
+use super::draw_millis;
+use super::hellos::{self, Reply, Request, TunnelId};
+use super::inbox::{Arrival, Inbox};
+use super::knock::Knocker;
+use super::outbox::Outbox;
+use super::packet::Sealer;
+use super::plan::Plan;
+use super::queue::Queue;
+use crate::fep::Key;
+use crate::handshake::exchange::Offer;
+use crate::handshake::messages::{ClientHello, VERSION};
+use crate::options::{ClientOptions, Terms};
+use crate::session::SessionError;
+use crate::shape::{Direction, Rng, Time};
+
+pub(super) struct Attempt {
+    pub(super) outbox: Outbox,
+    inbox: Inbox,
+    awaiting: Option<AwaitingReply>,
+    plan: Plan,
+    /// The bridge has sent something under `ck2`.
+    pub(super) confirmed: bool,
+    /// When the attempt is given up, unless the bridge is heard from.
+    pub(super) expiry: Time,
+    silence: Duration,
+}
+
+struct AwaitingReply {
+    ck1: Key,
+    offer: Offer,
+    request: Vec<u8>,
+}
+
+impl Attempt {
+    pub(super) fn start(
+        options: &ClientOptions,
+        plan: Plan,
+        tunnel: TunnelId,
+        (now, unix_time): (Time, u64),
+        rng: &mut Rng,
+    ) -> Self {
+        let ck1 = Key::generate(rng);
+        let ephemeral = StaticSecret::random_from_rng(rng);
+        let public = PublicKey::from(&ephemeral);
+        let (offer, share) = Offer::new(ephemeral, rng);
+        let terms = Terms {
+            shape: options.wire.shape.clone(),
+            close_every: None,
+        };
+        let request = Request {
+            hello: ClientHello {
+                versions: &[VERSION],
+                unix_time,
+                options: &terms.encode(),
+            },
+            mtu: plan.mtu,
+            tunnel,
+            public,
+            share: &share,
+        }
+        .encode();
+        let mut outbox = Outbox::new(
+            &plan,
+            &options.cert.accent(),
+            &ck1,
+            request.clone(),
+            now,
+            rng,
+        );
+        outbox.knocker = Some(Knocker {
+            cert: options.cert.clone(),
+            printable: options.wire.printable_prefix,
+            unix_time,
+            ck1: ck1.clone(),
+        });
+        let patience = draw_millis(3000..4000, rng) + plan.slowness();
+        Self {
+            outbox,
+            inbox: Inbox::new(&ck1, Direction::Down),
+            awaiting: Some(AwaitingReply {
+                ck1,
+                offer,
+                request,
+            }),
+            plan,
+            confirmed: false,
+            expiry: now + options.handshake_timeout.unwrap_or(patience),
+            silence: draw_millis(5000..6500, rng),
+        }
+    }
+
+    /// An error is the bridge's authentic refusal, or terms that the client refuses.
+    pub(super) fn receive(
+        &mut self,
+        now: Time,
+        (datagram, scratch): (&[u8], &mut Vec<u8>),
+        (options, queue): (&ClientOptions, &mut Queue),
+        deliver: impl FnMut(u32, &[u8]),
+    ) -> Result<(), SessionError> {
+        match self.inbox.receive(datagram, scratch, deliver) {
+            Arrival::Foreign | Arrival::Void => {}
+            Arrival::Early(None) => self.outbox.knocker = None,
+            Arrival::Early(Some(reply)) => self.finish(now, &reply, options, queue)?,
+            Arrival::Late => {
+                self.confirmed = true;
+                self.expiry = now + self.silence;
+            }
+        }
+        Ok(())
+    }
+
+    fn finish(
+        &mut self,
+        now: Time,
+        message: &[u8],
+        options: &ClientOptions,
+        queue: &mut Queue,
+    ) -> Result<(), SessionError> {
+        let Some(state) = self.awaiting.take() else {
+            return Ok(());
+        };
+        let Reply { mtu, hello } = Reply::decode(message)?;
+        let plan = Terms::decode(hello.options)
+            .and_then(|terms| terms.shape)
+            .filter(|shape| options.wire.accepts(shape) && mtu <= self.plan.mtu)
+            .and_then(|shape| Plan::new(shape, mtu, Direction::Up).ok())
+            .ok_or(SessionError::ShapeImposed)?;
+        let agreed = state
+            .offer
+            .finish(hello.share)
+            .ok_or(SessionError::Version)?;
+        let ck2 = hellos::session_key(agreed, &state.ck1, &state.request, message);
+        self.inbox.expect(&ck2);
+        self.outbox.switch(Sealer::new(&ck2, Direction::Up));
+        if plan != self.plan {
+            self.outbox.replan(&plan, &options.cert.accent(), now);
+            queue.replan(&plan);
+        }
+        self.silence = plan.silence(self.silence);
+        self.expiry = now + self.silence + plan.slowness();
+        self.plan = plan;
+        Ok(())
+    }
+}

@@ -3,8 +3,7 @@
 use rand::SeedableRng;
 use tokio::sync::{oneshot, watch};
 
-use super::app_side::Attachment;
-use super::driver::Driver;
+use super::driver::{Attachment, Driver};
 use super::{App, Socket, Stream};
 use crate::options::ClientOptions;
 use crate::session::{Session, SessionError};

@@ -1,7 +1,6 @@
 //! Sockets: drives sessions on tokio, listens, dials and relays.
 
 mod app;
-mod app_side;
 mod bridge;
 mod buffer;
 mod census;

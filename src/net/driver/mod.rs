@@ -1,5 +1,9 @@
 //! The task that moves bytes and time between a session, its socket and its application.
 
+mod app_side;
+#[cfg(test)]
+mod tests;
+
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -9,8 +13,9 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::{oneshot, watch};
 use tokio::time::{Instant, Sleep};
 
+use self::app_side::AppSide;
+pub(super) use self::app_side::Attachment;
 use super::Link;
-use super::app_side::AppSide;
 use super::buffer::Buffer;
 use super::link::Status;
 use super::metrics::Metrics;

@@ -8,16 +8,16 @@ use std::time::Duration;
 use tokio::io::AsyncWrite;
 use tokio::sync::oneshot;
 
-use super::App;
-use super::app::PATIENCE;
-use super::buffer::Buffer;
+use crate::net::App;
+use crate::net::app::PATIENCE;
+use crate::net::buffer::Buffer;
 use crate::session::{Incoming, Session, SessionError};
 use crate::shape::Time;
 
 const CHECK_PERIOD: Duration = Duration::from_secs(5);
 
 /// The application, or the reason why there will be none.
-pub(super) type Attachment = Result<Box<dyn App>, SessionError>;
+pub(in crate::net) type Attachment = Result<Box<dyn App>, SessionError>;
 
 enum Slot {
     Awaited(oneshot::Receiver<Attachment>),

@@ -1,0 +1,192 @@
+//! Drivers on tokio's paused clock, joined by pipes.
+
+use std::io::ErrorKind;
+use std::time::Duration;
+
+use rand::SeedableRng;
+use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, duplex};
+use tokio::time::sleep;
+
+use super::*;
+use crate::handshake::Identity;
+use crate::net::Stream;
+use crate::options::{ClientOptions, WireOptions};
+use crate::session::{Screening, SessionError, screen};
+use crate::shape::{Constant, Rng, Shape};
+
+fn seconds(n: u64) -> Duration {
+    Duration::from_secs(n)
+}
+
+fn options(shape: Shape) -> ClientOptions {
+    let wire = WireOptions {
+        shape: Some(shape),
+        ..WireOptions::default()
+    };
+    ClientOptions {
+        wire,
+        ..ClientOptions::new(Identity::from_bytes(&[1; 64]).cert().clone())
+    }
+}
+
+fn spawn(session: Session, socket: DuplexStream, keeper: Option<Keeper<DuplexStream>>) -> Link {
+    let (mut driver, link) = Driver::new(session, socket);
+    driver.keeper = keeper;
+    tokio::spawn(driver.run());
+    link
+}
+
+/// A client and a bridge, and the bridge's socket if its session gives up.
+async fn tunnel(options: &ClientOptions) -> (Link, Link, oneshot::Receiver<DuplexStream>) {
+    let (near, mut far) = duplex(100_000);
+    let client = spawn(
+        Session::client(options, 0, Rng::seed_from_u64(1)),
+        near,
+        None,
+    );
+    let mut bytes = Vec::new();
+    let caller = loop {
+        match screen(&[Identity::from_bytes(&[1; 64])], &bytes, 0) {
+            Screening::Caller(caller) => break caller,
+            _ => bytes.push(far.read_u8().await.unwrap()),
+        }
+    };
+    let (keep, kept) = oneshot::channel();
+    let session = Session::bridge(*caller, &options.wire, Time::ZERO, Rng::seed_from_u64(2));
+    let bridge = spawn(
+        session,
+        far,
+        Some(Box::new(move |socket, _| drop(keep.send(socket)))),
+    );
+    (
+        client.established().await.unwrap(),
+        bridge.established().await.unwrap(),
+        kept,
+    )
+}
+
+async fn streams(options: &ClientOptions) -> (Stream, Stream) {
+    let (client, bridge, _) = tunnel(options).await;
+    (client.into_stream(), bridge.into_stream())
+}
+
+fn tasks() -> usize {
+    tokio::runtime::Handle::current()
+        .metrics()
+        .num_alive_tasks()
+}
+
+#[tokio::test(start_paused = true)]
+async fn reader_that_stalls_for_minutes_after_its_half_close_loses_nothing() {
+    let (mut client, mut bridge) = streams(&options(Shape::Random)).await;
+    client.shutdown().await.unwrap();
+    assert_eq!(bridge.read(&mut [0]).await.unwrap(), 0);
+    sleep(seconds(120)).await;
+    bridge.write_all(&[7; 400_000]).await.unwrap();
+    drop(bridge);
+    sleep(seconds(300)).await;
+
+    let mut reply = Vec::new();
+    client.read_to_end(&mut reply).await.unwrap();
+    assert!(reply == [7; 400_000]);
+    client.closed().await;
+    sleep(seconds(1)).await;
+    assert_eq!(tasks(), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn stalled_reader_bounds_what_the_sender_can_write() {
+    for shape in [
+        Shape::Off,
+        Shape::Random,
+        Shape::Constant(Constant::default()),
+    ] {
+        let (mut client, _bridge) = streams(&options(shape)).await;
+        let mut written = 0;
+        while tokio::time::timeout(seconds(60), client.write_all(&[0; 10_000]))
+            .await
+            .is_ok()
+        {
+            written += 10_000;
+            assert!(written < 1_000_000);
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn pause_for_a_slow_reader_is_not_idleness() {
+    let mut options = options(Shape::Constant(Constant::default()));
+    options.wire.idle_timeout = Some(seconds(5));
+    let (mut client, mut bridge) = streams(&options).await;
+    bridge.write_all(&[7; 200_000]).await.unwrap();
+    sleep(seconds(60)).await;
+    client.read_exact(&mut vec![0; 200_000]).await.unwrap();
+    client.write_all(b"still here").await.unwrap();
+    bridge.read_exact(&mut [0; 10]).await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn dropped_link_shows_as_a_reset_and_leaves_no_task() {
+    let (client, bridge, _) = tunnel(&options(Shape::Random)).await;
+    let mut client = client.into_stream();
+    drop(bridge);
+    assert_eq!(
+        client.read(&mut [0]).await.unwrap_err().kind(),
+        ErrorKind::ConnectionReset
+    );
+    sleep(seconds(1)).await;
+    assert_eq!(tasks(), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn bridge_whose_peer_never_answers_hands_its_socket_over_unclosed() {
+    let (client, bridge, kept) = tunnel(&options(Shape::Off)).await;
+    // A client without an application stops reading once its queue is full.
+    let mut bridge = bridge.into_stream();
+    bridge.write_all(&[0; 300_000]).await.unwrap();
+    drop(bridge);
+    let start = Instant::now();
+    let mut socket = kept.await.unwrap();
+    assert!((seconds(620)..seconds(670)).contains(&start.elapsed()));
+    assert!(
+        tokio::time::timeout(seconds(1), socket.read(&mut [0]))
+            .await
+            .is_err()
+    );
+    drop(client);
+}
+
+/// The times and sizes of a client's writes while it receives `noise`, and when it closes.
+async fn conduct(noise: &'static [u8]) -> (Vec<(Duration, usize)>, Duration) {
+    let (near, far) = duplex(100_000);
+    let start = Instant::now();
+    let link = spawn(
+        Session::client(&options(Shape::Random), 0, Rng::seed_from_u64(1)),
+        near,
+        None,
+    );
+    let (mut from_client, mut to_client) = tokio::io::split(far);
+    tokio::spawn(async move {
+        for _ in 0..3000 {
+            sleep(Duration::from_millis(7)).await;
+            to_client.write_all(noise).await.unwrap();
+        }
+    });
+    let reported = tokio::spawn(async move { (link.established().await.err(), start.elapsed()) });
+    let mut writes = Vec::new();
+    while let len @ 1.. = from_client.read(&mut [0; 10_000]).await.unwrap() {
+        writes.push((start.elapsed(), len));
+    }
+    assert_eq!(
+        reported.await.unwrap(),
+        (Some(SessionError::NoAnswer), seconds(20))
+    );
+    (writes, start.elapsed())
+}
+
+#[tokio::test(start_paused = true)]
+async fn arriving_garbage_moves_no_write_and_no_close() {
+    let silence = conduct(b"").await;
+    assert!(silence.0.len() > 50 && silence.1 >= seconds(40));
+    assert_eq!(conduct(b"garbage").await, silence);
+}

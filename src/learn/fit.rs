@@ -3,6 +3,9 @@
 use super::{Flow, LearnError, MIN_SEGMENTS};
 use crate::shape::{Direction, GAPS, Profile, SIZES, Table};
 
+/// In milliseconds. A longer pause is an idle application, and copying it would stall the tunnel.
+const LONGEST_GAP: f64 = 250.0;
+
 /// A profile, and how well it fits the flows that it came from.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -23,7 +26,7 @@ pub struct Fit {
     pub segments: usize,
     /// The Kolmogorov-Smirnov distance between their sizes and the model's.
     pub distance: f64,
-    /// The model's mean gap over the capture's, with the capture's gaps held to a profile's range.
+    /// The model's mean gap over the capture's, with the capture's gaps held from 1 to 250 ms.
     pub gap_scale: f64,
 }
 
@@ -83,7 +86,6 @@ pub(super) fn fit(flows: &[&Flow]) -> Result<Learned, LearnError> {
 
 impl Sample {
     fn new(flows: &[&Flow], direction: Direction) -> Self {
-        let longest = f64::from(GAPS.max);
         let mut sizes: Vec<u16> = flows
             .iter()
             .flat_map(|flow| flow.sizes(direction))
@@ -91,10 +93,10 @@ impl Sample {
             .collect();
         let gaps = flows.iter().flat_map(|flow| flow.gaps(direction));
         let mut gaps: Vec<f64> = gaps
-            .map(|&gap| f64::from(gap).max(1.0).min(longest))
+            .map(|&gap| f64::from(gap).max(1.0).min(LONGEST_GAP))
             .collect();
         if gaps.is_empty() {
-            gaps.push(longest);
+            gaps.push(LONGEST_GAP);
         }
         sizes.sort_unstable();
         gaps.sort_unstable_by(f64::total_cmp);

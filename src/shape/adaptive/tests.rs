@@ -34,7 +34,7 @@ fn bursts(seed: u64) -> impl Fn(Time) -> usize {
     let mut burst = |_| {
         (
             ms(rng.random_range(0..10_000)),
-            1usize << rng.random_range(4..21),
+            3usize.pow(rng.random_range(2..14)),
         )
     };
     let bursts: Vec<_> = (0..30).map(&mut burst).collect();

@@ -161,6 +161,7 @@ impl Profile {
         Box::new(Sampler {
             side: self.side(direction).clone(),
             due: start,
+            not_before: start,
             rng,
         })
     }
@@ -177,26 +178,35 @@ impl Side {
     }
 }
 
+/// Timers fire this late without any stall. Dropping slots for it would thin out every train of
+/// closely spaced writes.
+const TIMER_SLACK: Duration = Duration::from_millis(10);
+/// Even a late write waits this long after the last, or the kernel would join the two.
+const LEAST_GAP: Duration = Duration::from_micros(500);
+
 struct Sampler {
     side: Side,
     due: Time,
+    not_before: Time,
     rng: Rng,
 }
 
 impl Schedule for Sampler {
     fn deadline(&self, _backlog: usize) -> Option<Time> {
-        Some(self.due)
+        Some(self.due.max(self.not_before))
     }
 
     fn next_write(&mut self, now: Time, _backlog: usize) -> Size {
         let size = self.side.sizes.draw(&mut self.rng);
         // Gaps count from the deadline, so that a busy host does not drift, and slots that a stall
         // swallowed are dropped, never made up for. Only the last second of a stall is walked.
+        self.not_before = now + LEAST_GAP;
+        let stalled = now > self.due + TIMER_SLACK;
         let longest = Duration::from_millis(GAPS.max.into());
         self.due = self.due.max(now.saturating_sub(longest));
         loop {
             self.due += Duration::from_millis(self.side.gaps.draw(&mut self.rng).into());
-            if self.due > now {
+            if !stalled || self.due > now {
                 return Size::Paced(size.into());
             }
         }

@@ -51,11 +51,17 @@ fn wire_ignores_the_backlog_and_differs_by_connection() {
 }
 
 #[test]
-fn late_timers_cause_no_drift() {
-    let late = Duration::from_micros(900);
-    assert_eq!(
-        writes(Direction::Down, 1, Duration::ZERO, |_| 0),
-        writes(Direction::Down, 1, late, |_| 0)
+fn late_timers_cause_no_drift_and_lose_or_join_no_write() {
+    let late = Duration::from_micros(700);
+    let [prompt, tardy] =
+        [Duration::ZERO, late].map(|late| writes(Direction::Down, 1, late, |_| 0));
+    for (prompt, tardy) in prompt.iter().zip(&tardy) {
+        assert!(tardy.1 == prompt.1 && tardy.0 - prompt.0 < TIMER_SLACK);
+    }
+    assert!(
+        tardy
+            .windows(2)
+            .all(|pair| pair[1].0 >= pair[0].0 + late + LEAST_GAP)
     );
 }
 

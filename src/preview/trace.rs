@@ -40,6 +40,9 @@ pub enum TraceError {
         "the trace has no messages; write one a line, as NANOSECONDS,s,BYTES for sent or NANOSECONDS,r,BYTES for received"
     )]
     Empty,
+    /// The file is binary.
+    #[error("a trace is text, and this file is not; a packet capture goes to `schlep shape learn`")]
+    NotText,
     /// A line is not a message.
     #[error(
         "line {line} of the trace is {text:?}; expected whole nanoseconds, s or r, and a size from 1 byte, as in 201900000,r,514"
@@ -86,8 +89,12 @@ impl Trace {
         if file.len() > Self::MAX_FILE {
             return Err(TraceError::TooLarge);
         }
+        let file = crate::text::decode(file);
+        if file.contains('\0') {
+            return Err(TraceError::NotText);
+        }
         let (mut messages, mut headings) = (Vec::new(), 0);
-        for (line, text) in (1..).zip(crate::text::decode(file).lines()) {
+        for (line, text) in (1..).zip(file.lines()) {
             let code = text.split_once('#').map_or(text, |(code, _)| code);
             let separates = |c: char| c.is_whitespace() || ",;|\"".contains(c);
             let fields: Vec<_> = code
@@ -198,6 +205,10 @@ mod tests {
                 })
             );
         }
+        assert_eq!(
+            Trace::parse(b"\xd4\xc3\xb2\xa1\x02\0"),
+            Err(TraceError::NotText)
+        );
         assert_eq!(Trace::parse(b"time,way,size\n"), Err(TraceError::Empty));
         assert_eq!(
             Trace::parse(b"0,s,1\n3600000000001,r,1"),

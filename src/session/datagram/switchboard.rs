@@ -36,6 +36,7 @@ pub struct Switchboard<A> {
     options: WireOptions,
     plan: Plan,
     entries: HashMap<u64, Entry<A>>,
+    pub(super) max_sessions: usize,
     serial: u64,
     /// An address can have one of each, so that a knock, which proves no address, ends no session.
     established: HashMap<A, u64>,
@@ -62,6 +63,7 @@ impl<A: Copy + Eq + Hash> Switchboard<A> {
             plan: Plan::of(&options, Direction::Down)?,
             options,
             entries: HashMap::new(),
+            max_sessions: MAX_SESSIONS,
             serial: 0,
             established: HashMap::new(),
             handshaking: HashMap::new(),
@@ -124,13 +126,13 @@ impl<A: Copy + Eq + Hash> Switchboard<A> {
 
     /// Starts a session for a knock whose ticket the replay filter has admitted.
     pub fn admit(&mut self, now: Time, from: A, knock: Knock) {
-        if self.established.len() >= MAX_SESSIONS {
+        if self.established.len() >= self.max_sessions {
             self.tally.turned_away += 1;
             return;
         }
         self.close(self.handshaking.get(&from).copied());
         let open = self.established.len() + self.handshaking.len();
-        if self.handshaking.len() >= MAX_HANDSHAKES || open >= MAX_SESSIONS {
+        if self.handshaking.len() >= MAX_HANDSHAKES || open >= self.max_sessions {
             self.close(self.handshaking.values().copied().min());
         }
         let answer = Box::new(Answer::new(knock, &self.plan, now, &mut self.rng));

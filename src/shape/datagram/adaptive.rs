@@ -91,7 +91,7 @@ impl Pacer for Epochs {
         let elapsed = (now - self.began).as_nanos();
         if elapsed >= epoch {
             // Room for as much as came in the last epoch, sent or not, and for what it left over.
-            let wanted = self.used + self.used / 4 + (2 * waiting).saturating_sub(1);
+            let wanted = self.used + self.used / 4 + 2 * waiting.saturating_sub(1);
             let enough = |level: &Level| level.datagrams(self.epoch) >= wanted;
             self.level = LEVELS.iter().position(enough).unwrap_or(self.top);
             self.began = now - Duration::from_nanos((elapsed % epoch) as u64);

@@ -1,0 +1,161 @@
+//! What an operator and a user see: messages, metrics, limits and the state directory.
+
+use std::fs;
+use std::net::SocketAddr;
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use crate::ends::{Bridge, Client, echo, exchange, schlep, sender, server, socket};
+use crate::process::Running;
+
+const ANY: &str = "127.0.0.1:0";
+
+#[track_caller]
+fn exits(command: &mut Command, code: i32, message: &str) {
+    let mut running = Running::start(command);
+    assert_eq!(running.wait_for_exit().code(), Some(code));
+    assert!(running.output().contains(message), "wanted {message:?}");
+}
+
+#[test]
+fn large_messages_are_counted_and_warned_of_once() {
+    let state = TempDir::new().unwrap();
+    let mut bridge = Bridge::start(ANY, echo(), state.path(), "mtu=1000");
+    let mut client = Client::start("0", &bridge.line(bridge.address));
+    let socket = sender(client.address);
+    exchange(&socket, &[1; 957]);
+    // The echo adds two bytes, so the last of these is too large only on its way back.
+    for len in [960, 960, 9000, 959, 959, 959] {
+        socket.send(&vec![2; len]).unwrap();
+    }
+    bridge.reaches("dropped_messages_total{reason=\"too_large\"}", |count| {
+        count == 3
+    });
+    exchange(&socket, b"still works");
+    for end in [&mut client.process, &mut bridge.process] {
+        end.wait_for("the largest that fits is 959 bytes");
+        assert_eq!(end.output().matches("that fits").count(), 1);
+    }
+}
+
+#[test]
+fn idle_session_expires_and_the_next_message_starts_another() {
+    let state = TempDir::new().unwrap();
+    let bridge = Bridge::start(ANY, echo(), state.path(), "idle-timeout=1s");
+    let client = Client::start(
+        "0",
+        &format!("{} idle-timeout=1s", bridge.line(bridge.address)),
+    );
+    let socket = sender(client.address);
+    exchange(&socket, b"first");
+    bridge.reaches("sessions", |count| count == 1);
+    bridge.reaches("sessions", |count| count == 0);
+    exchange(&socket, b"second");
+}
+
+#[test]
+fn stream_and_udp_bridges_share_a_directory_but_two_of_a_kind_do_not() {
+    let (state, upstream) = (TempDir::new().unwrap(), echo());
+    let udp = Bridge::start(ANY, upstream, state.path(), "shape=adaptive");
+    let file = || fs::read_to_string(state.path().join("schlep_bridgeline.txt")).unwrap();
+    assert!(file().contains(&udp.line(udp.address)));
+
+    let mut stream = Running::start(&mut server(
+        &format!("--listen {ANY}"),
+        upstream,
+        state.path(),
+    ));
+    let line = stream.wait_for("Bridge schlep ");
+    assert!(line.ends_with(udp.options.split(' ').next().unwrap()));
+    for flag in ["", "--udp"] {
+        exits(
+            &mut server(&format!("--listen {ANY} {flag}"), upstream, state.path()),
+            1,
+            "already using",
+        );
+    }
+    drop(udp);
+    let udp = Bridge::start(ANY, upstream, state.path(), "");
+    assert!(file().contains(&line));
+    exits(
+        &mut schlep(&format!("check --udp {}", udp.line(udp.address))),
+        0,
+        "ok: the bridge answered",
+    );
+}
+
+#[test]
+fn check_names_the_stage() {
+    let (state, other) = (TempDir::new().unwrap(), TempDir::new().unwrap());
+    let bridge = Bridge::start(ANY, echo(), state.path(), "max-rate=1k");
+    let stranger = Bridge::start(ANY, echo(), other.path(), "");
+    // Connected elsewhere, so that the port is taken and yet refuses.
+    let closed = sender(socket().local_addr().unwrap());
+    let line = bridge.line(bridge.address);
+    for (line, code, message) in [
+        (format!("{line} shape=constant size=100"), 3, "raise size"),
+        (
+            bridge.line(closed.local_addr().unwrap()),
+            5,
+            "runs with --udp",
+        ),
+        (
+            format!("--timeout 1s {}", bridge.line(stranger.address)),
+            6,
+            "another cert",
+        ),
+        (format!("{line} shape=adaptive"), 9, "max-rate of 1000"),
+    ] {
+        exits(&mut schlep(&format!("check --udp {line}")), code, message);
+    }
+}
+
+#[test]
+fn settings_that_mean_nothing_for_udp_are_never_passed_over() {
+    let (state, upstream) = (TempDir::new().unwrap(), echo());
+    let words = format!("--udp --listen {ANY} shape=constant size=2000");
+    exits(&mut server(&words, upstream, state.path()), 1, "raise mtu");
+    let mut bridge = Bridge::start(ANY, upstream, state.path(), "close=boundary");
+    bridge.process.wait_for("ignoring close=boundary");
+    assert!(!bridge.options.contains("close="));
+    let line = bridge.line(bridge.address);
+    Client::start("0", &format!("{line} close=boundary"))
+        .process
+        .wait_for("ignoring close");
+    for flags in ["--stdio", "--listen 0 --proxy socks5://127.0.0.1:9"] {
+        exits(
+            &mut schlep(&format!("client --udp {flags} {line}")),
+            2,
+            "cannot be used with",
+        );
+    }
+    let taken = format!("client --udp --listen {upstream} {line}");
+    exits(&mut schlep(&taken), 1, "choose another port");
+}
+
+#[test]
+fn closed_upstream_is_reported() {
+    let (state, closed) = (TempDir::new().unwrap(), sender(echo()));
+    let mut bridge = Bridge::start(ANY, closed.local_addr().unwrap(), state.path(), "");
+    let client = Client::start("0", &bridge.line(bridge.address));
+    sender(client.address).send(b"hello").unwrap();
+    bridge.process.wait_for("the upstream is unreachable");
+}
+
+/// Linux has all of 127.0.0.0/8, and would answer from 127.0.0.1.
+#[cfg(target_os = "linux")]
+#[test]
+fn wildcard_answers_from_the_address_that_was_dialled() {
+    for (wildcard, host) in [
+        ("0.0.0.0", "127.0.0.2"),
+        ("[::]", "127.0.0.2"),
+        ("[::]", "[::1]"),
+    ] {
+        let (state, listen) = (TempDir::new().unwrap(), format!("{wildcard}:0"));
+        let at = |host, bound: SocketAddr| format!("{host}:{}", bound.port()).parse().unwrap();
+        let bridge = Bridge::start(&listen, echo(), state.path(), "");
+        let client = Client::start(&listen, &bridge.line(at(host, bridge.address)));
+        exchange(&sender(at("127.0.0.3", client.address)), b"hello");
+    }
+}

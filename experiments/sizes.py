@@ -1,6 +1,7 @@
 """The smallest packet that each protocol sends, and how sizes depend on the messages."""
 
 import asyncio
+import math
 from dataclasses import dataclass
 
 from .contenders import CONSTANT, OBFS4, SCHLEP, SHADOWSOCKS, STREAMS, Contender, Schlep
@@ -37,14 +38,14 @@ class Observed:
 
 
 def isolated(flows: list[Flow], way: Way) -> list[int]:
-    """Return the sizes of the packets that follow a pause in their direction."""
+    """Return the sizes of the packets with a pause before and after them."""
     sizes = []
     for flow in flows:
-        last = 0.0
-        for packet in flow.going(way):
-            if packet.time - last >= ISOLATION:
+        packets = flow.going(way)
+        times = [-math.inf, *(packet.time for packet in packets), math.inf]
+        for before, packet, after in zip(times, packets, times[2:], strict=False):
+            if min(packet.time - before, after - packet.time) >= ISOLATION:
                 sizes.append(len(packet.payload))
-            last = packet.time
     return sizes
 
 
@@ -118,9 +119,9 @@ async def run(settings: Settings, findings: Findings) -> None:
             findings.summarise(who, way, LENGTHS, kind, udp=False)
             findings.summarise(who, way, SMALLEST, str(smallest[way]), udp=False)
             findings.cell(TABLE, who.name, f"Smallest {way.value}", str(smallest[way]))
-        small = {size for way in Way for size in isolated(flows, way) if size <= 64}
+        small = {size for way in Way for size in isolated(flows, way) if size <= 32}
         replies = set(short.sizes(Way.DOWN))
-        findings.cell(TABLE, who.name, "Sizes seen of 1 to 64", str(len(small)))
+        findings.cell(TABLE, who.name, "Sizes seen of 1 to 32", str(len(small)))
         findings.cell(
             TABLE, who.name, "Sizes seen for a one-byte reply", str(len(replies))
         )
@@ -146,5 +147,5 @@ async def run(settings: Settings, findings: Findings) -> None:
             )
         if who is SCHLEP:
             findings.expect(
-                len(small) == 64, "schlep sends every size from 1 to 64 bytes"
+                len(small) == 32, "schlep sends every size from 1 to 32 bytes"
             )

@@ -86,7 +86,12 @@ pub fn run(plan: &Plan, report: &mut Report) -> Result<()> {
         &loaded,
         report,
     )?;
-    report.target("Idle bridge: cores", Bound::AtMost(0.5));
+    // A starved bridge skips writes, and would otherwise meet the target by doing less.
+    let [cores, sent] = ["Idle bridge: cores", "Idle bridge: % of writes sent"]
+        .map(|row| report.median(row, WHO).context("no figure"));
+    let needed = "Idle bridge: cores for every write";
+    report.record(needed, WHO, cores? * 100.0 / sent?);
+    report.target(needed, Bound::AtMost(0.5));
     Ok(())
 }
 

@@ -59,7 +59,7 @@ impl Report {
             .push(sample);
     }
 
-    fn median(&self, name: &str, who: Contender) -> Option<f64> {
+    pub fn median(&self, name: &str, who: Contender) -> Option<f64> {
         let row = self.rows.iter().find(|row| row.name == name)?;
         quantile(row.samples.get(&who)?, 0.5)
     }

@@ -74,7 +74,7 @@ def mimic(directory: Path) -> Schlep:
     capture, profile = directory / "call.pcap", directory / "call.profile"
     capture.write_bytes(video_call_pcap(random.Random(0)))
     command = [schlep(), "shape", "learn", str(capture), "-o", str(profile)]
-    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+    subprocess.run(command, check=True, capture_output=True)
     return Schlep("schlep mimic", "shape=mimic", f"profile={profile}")
 
 

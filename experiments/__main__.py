@@ -6,7 +6,7 @@ import resource
 import sys
 import time
 
-from . import datagrams, flips, namespace, probes, sizes, uniformity, workloads
+from . import datagrams, flips, namespace, probes, sizes, timing, uniformity, workloads
 from .findings import Findings
 from .testbed import Settings, together
 
@@ -17,6 +17,7 @@ EXPERIMENTS = {
     "uniformity": uniformity.run,
     "datagrams": datagrams.run,
     "classifier": workloads.run,
+    "timing": timing.run,
 }
 
 

@@ -171,6 +171,7 @@ class Shadowsocks(Contender):
 SHADOWSOCKS = Shadowsocks()
 OBFS4 = Obfs4()
 SCHLEP = Schlep("schlep")
+OFF = Schlep("schlep off", "shape=off")
 CONSTANT = Schlep("schlep constant", "shape=constant", "size=1200", "interval=20ms")
 STREAMS = (SHADOWSOCKS, OBFS4, SCHLEP, CONSTANT)
 DATAGRAMS = (SHADOWSOCKS, SCHLEP, CONSTANT)

@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 
 from .classifier import Example, features, held_out
-from .contenders import CONSTANT, OBFS4, SCHLEP, Contender, Schlep
+from .contenders import CONSTANT, OBFS4, OFF, SCHLEP, Contender, Schlep
 from .findings import Findings
 from .packets import Flow
 from .process import schlep, until
@@ -22,7 +22,8 @@ CELL = 536
 #: Both workloads hold their connection for longer than this, and only this much is classified.
 SECONDS = 6.0
 AT_ONCE = 20
-OFF = Schlep("schlep off", "shape=off")
+#: For the verdicts. A sound shape then fails once in a thousand runs, not once in twenty.
+CONFIDENCE = 0.999
 ADAPTIVE = Schlep("schlep adaptive", "shape=adaptive")
 
 
@@ -148,8 +149,7 @@ async def run(settings: Settings, findings: Findings) -> None:
         findings.cell(
             TABLE, who.name, "Best feature", score.best_feature if low > 0.5 else "none"
         )
-        # The wider interval fails a sound shape once in a thousand runs, not once in twenty.
-        low, high = wilson(score.correct, score.tested, 0.999)
+        low, high = wilson(score.correct, score.tested, CONFIDENCE)
         if who is CONSTANT:
             findings.expect(
                 low <= 0.5 <= high, f"the classifier is at chance for {who.name}"

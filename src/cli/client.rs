@@ -6,12 +6,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::{ArgGroup, Args};
+use tokio::io::AsyncWriteExt;
 
 use super::address;
 use super::arguments::{Line, Remote};
 use super::stdio::Stdio;
 use crate::net::udp::{Port, UdpClient};
-use crate::net::{self, App, DialError, Link};
+use crate::net::{self, App, Connecting, DialError};
+use crate::session::SessionError;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -55,13 +57,17 @@ impl Client {
     }
 }
 
-async fn open(remote: &Remote) -> Result<Link> {
+async fn dial(remote: &Remote) -> Result<Connecting> {
     let socket = remote
         .dialer
         .dial(&remote.target)
         .await
         .context("cannot reach the bridge")?;
-    Ok(net::connect(socket, &remote.options).await?)
+    Ok(net::connect(socket, &remote.options))
+}
+
+async fn carry(remote: &Remote, app: impl App) -> Result<()> {
+    Ok(dial(remote).await?.await?.relay(app).await?)
 }
 
 async fn serve(address: SocketAddr, remote: Arc<Remote>) -> Result<()> {
@@ -82,11 +88,8 @@ async fn serve(address: SocketAddr, remote: Arc<Remote>) -> Result<()> {
         app.reset_on_drop(true);
         let remote = remote.clone();
         tokio::spawn(async move {
-            match open(&remote).await {
-                Ok(link) => match link.relay(app).await {
-                    Ok(()) => log::debug!("a connection ended"),
-                    Err(error) => log::warn!("{error}"),
-                },
+            match carry(&remote, app).await {
+                Ok(()) => log::debug!("a connection ended"),
                 Err(error) => log::warn!("{error:#}"),
             }
         });
@@ -102,9 +105,16 @@ async fn serve_udp(address: SocketAddr, remote: &Remote) -> Result<()> {
 }
 
 async fn carry_stdio(remote: &Remote) -> Result<()> {
-    let link = open(remote).await?;
-    let closed = link.closed();
-    let relayed = link.relay(Stdio::new()?).await;
+    let stdio = Stdio::new()?;
+    let connecting = dial(remote).await?;
+    let closed = connecting.closed();
+    let outcome = async { connecting.await?.relay(stdio).await }.await;
+    if let Err(error @ SessionError::NoAnswer) = outcome {
+        // To exit now would close the wire at a fixed time, which a censor can provoke and
+        // recognise. So the user hears first, and the session closes on its random timer.
+        log::error!("{error}");
+        let _ = Stdio::new()?.shutdown().await;
+    }
     closed.await;
-    Ok(relayed?)
+    Ok(outcome?)
 }

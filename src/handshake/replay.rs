@@ -18,18 +18,21 @@ pub struct Ticket {
 }
 
 impl Ticket {
-    /// The ticket of an opening, or `None` if the client's clock is too far from `now`.
-    pub(crate) fn new(ck1: &Key, client_time: u64, now: u64) -> Option<Self> {
-        let id = *ck1.expand(&[b"schlep replay"]).as_bytes().first_chunk()?;
-        let hour = u32::try_from(client_time / HOUR).ok()?;
-        let timely = client_time.abs_diff(now) <= CLOCK_TOLERANCE;
-        timely.then_some(Self {
-            id: u64::from_be_bytes(id),
-            hour,
-        })
+    /// The ticket of an opening. It is an `Err` if the client's clock is too far from `now`.
+    pub(crate) fn new(ck1: &Key, client_time: u64, now: u64) -> Result<Self, Self> {
+        let id = ck1.expand(&[b"schlep replay"]);
+        let ticket = Self {
+            id: u64::from_be_bytes(std::array::from_fn(|i| id.as_bytes()[i])),
+            hour: u32::try_from(client_time / HOUR).unwrap_or(u32::MAX),
+        };
+        if client_time.abs_diff(now) <= CLOCK_TOLERANCE {
+            Ok(ticket)
+        } else {
+            Err(ticket)
+        }
     }
 
-    fn has_expired(self, now: u64) -> bool {
+    pub(crate) fn has_expired(self, now: u64) -> bool {
         (u64::from(self.hour) + 1) * HOUR + CLOCK_TOLERANCE < now
     }
 }
@@ -64,7 +67,7 @@ impl ReplayFilter {
 
     /// Records a ticket. `now` is in seconds since 1970.
     pub fn admit(&mut self, ticket: Ticket, now: u64) -> Admission {
-        if self.contains(ticket) {
+        if self.ids.contains(&ticket.id) {
             return Admission::Replay;
         }
         let mut admission = Admission::Fresh;
@@ -87,10 +90,6 @@ impl ReplayFilter {
             .retain(|ticket| !(ticket.has_expired(now) && self.ids.remove(&ticket.id)));
     }
 
-    pub(crate) fn contains(&self, ticket: Ticket) -> bool {
-        self.ids.contains(&ticket.id)
-    }
-
     pub(crate) fn tickets(&self) -> impl ExactSizeIterator<Item = Ticket> {
         self.oldest_first.iter().copied()
     }
@@ -103,7 +102,7 @@ mod tests {
     const NOW: u64 = 1_800_000_123;
 
     fn ticket(n: u8, client_time: u64, now: u64) -> Option<Ticket> {
-        Ticket::new(&Key::from_bytes([n; 32]), client_time, now)
+        Ticket::new(&Key::from_bytes([n; 32]), client_time, now).ok()
     }
 
     #[test]

@@ -23,6 +23,11 @@ pub trait App: AsyncRead + AsyncWrite + Send + Unpin + 'static {
     fn is_gone(&mut self, quiet: Duration) -> bool {
         quiet > PATIENCE
     }
+
+    /// Asked every few seconds while backpressure keeps the stream from being read: has it failed?
+    fn take_error(&mut self) -> Option<io::Error> {
+        None
+    }
 }
 
 impl App for TcpStream {
@@ -38,7 +43,11 @@ impl App for TcpStream {
             let _ =
                 socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(5)));
         }
-        !matches!(socket.take_error(), Ok(None))
+        App::take_error(self).is_some()
+    }
+
+    fn take_error(&mut self) -> Option<io::Error> {
+        TcpStream::take_error(self).unwrap_or_else(Some)
     }
 }
 

@@ -55,18 +55,14 @@ impl Doorkeeper {
         })
     }
 
-    /// Runs `job` on the thread, unless the caller has given up by its turn.
+    /// Runs `job` on the thread, even if the caller gives up: an opening must be recorded.
     pub(super) async fn ask<T: Send + 'static>(
         &self,
         job: impl FnOnce(&mut Door) -> T + Send + 'static,
     ) -> Option<T> {
         let permit = self.room.clone().acquire_owned().await.ok()?;
         let (answer, answered) = oneshot::channel();
-        let job = move |door: &mut Door| {
-            if !answer.is_closed() {
-                let _ = answer.send(job(door));
-            }
-        };
+        let job = move |door: &mut Door| drop(answer.send(job(door)));
         self.jobs.as_ref()?.send((Box::new(job), permit)).ok()?;
         answered.await.ok()
     }
@@ -118,8 +114,14 @@ impl Door {
         false
     }
 
-    /// Counts an opening that was authentic but carried the wrong time.
-    pub(super) fn note_stale(&self) {
+    /// Counts an opening that was authentic but carried the wrong time, and remembers it if that
+    /// time is yet to come.
+    pub(super) fn note_stale(&mut self, ticket: Ticket) {
+        if !ticket.has_expired(unix_time())
+            && let Err(error) = self.log.admit(ticket, unix_time())
+        {
+            log::error!("{error}");
+        }
         log::info!(
             "ignored an old recording, or a client whose clock is more than 26 hours from ours"
         );

@@ -1,5 +1,7 @@
 //! The handle to a running session, and the client's way to start one.
 
+use std::pin::Pin;
+
 use rand::SeedableRng;
 use tokio::sync::{oneshot, watch};
 
@@ -30,30 +32,46 @@ pub struct Link {
     status: watch::Receiver<Status>,
 }
 
-/// Runs a client's handshake over `socket`. On TCP, set `TCP_NODELAY` first.
-pub async fn connect(socket: impl Socket, options: &ClientOptions) -> Result<Link, SessionError> {
-    start(Session::client(options, unix_time(), os_rng()), socket).await
+/// A client's handshake that is under way. Await it for the [`Link`].
+#[must_use = "dropping it aborts the session"]
+pub struct Connecting(Link);
+
+/// Starts a client's handshake over `socket`, inside a runtime. On TCP, set `TCP_NODELAY` first.
+pub fn connect(socket: impl Socket, options: &ClientOptions) -> Connecting {
+    start(Session::client(options, unix_time(), os_rng()), socket)
 }
 
 /// [`connect`], with the caller's own schedule for the writes of the client.
-pub async fn connect_with_schedule(
+pub fn connect_with_schedule(
     socket: impl Socket,
     options: &ClientOptions,
     schedule: Box<dyn Schedule>,
-) -> Result<Link, SessionError> {
+) -> Connecting {
     let mut session = Session::client(options, unix_time(), os_rng());
     session.set_schedule(schedule);
-    start(session, socket).await
+    start(session, socket)
 }
 
-// Not `async`, so that the caller's future does not reserve room for a whole session.
-fn start(
-    session: Session,
-    socket: impl Socket,
-) -> impl Future<Output = Result<Link, SessionError>> {
+fn start(session: Session, socket: impl Socket) -> Connecting {
     let (driver, link) = Driver::new(session, socket);
     tokio::spawn(driver.run());
-    link.established()
+    Connecting(link)
+}
+
+impl Connecting {
+    /// As [`Link::closed`]. A session whose handshake fails also closes in its own time.
+    pub fn closed(&self) -> impl Future<Output = ()> + Send + use<> {
+        self.0.closed()
+    }
+}
+
+impl IntoFuture for Connecting {
+    type Output = Result<Link, SessionError>;
+    type IntoFuture = Pin<Box<dyn Future<Output = Self::Output> + Send>>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(self.0.established())
+    }
 }
 
 /// A generator for one connection.

@@ -21,7 +21,7 @@ pub use app::{App, Plain};
 pub use bridge::Bridge;
 pub use dial::{DialError, Dialer};
 pub use driver::Socket;
-pub use link::{Link, connect, connect_with_schedule};
+pub use link::{Connecting, Link, connect, connect_with_schedule};
 pub use listen::{ListenError, listen};
 pub use process::{raise_descriptor_limit, runtime};
 pub use proxy::{Proxy, ProxyError, ProxyUriError};

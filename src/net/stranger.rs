@@ -147,7 +147,7 @@ fn judge(door: &mut Door, bytes: &[u8]) -> Verdict {
         Screening::NeedMore(needed) => return Verdict::NeedMore(needed),
         Screening::Caller(caller) if door.admit(caller.ticket()) => return Verdict::Admit(caller),
         Screening::Caller(_) => {}
-        Screening::Stale => door.note_stale(),
+        Screening::Stale(ticket) => door.note_stale(ticket),
         Screening::Garbage => door.note_garbage(),
     }
     Verdict::Ignore

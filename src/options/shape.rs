@@ -67,7 +67,7 @@ fn pace(
         Pace::new(values::bytes(value)?.try_into().ok()?, base.interval())
     })?;
     let sized = sized.unwrap_or(base);
-    let timed = pairs.read(interval, "a time with its unit, from 1ms to 60s", |value| {
+    let timed = pairs.read(interval, "a time with its unit, from 1ms to 10s", |value| {
         Pace::new(sized.size(), values::duration(value)?)
     })?;
     Ok(timed.unwrap_or(sized))

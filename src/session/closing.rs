@@ -114,9 +114,9 @@ impl Closing {
 
     /// Starts the linger once both sides have said their last and ours has left.
     pub(super) fn review(&mut self, now: Time, flushed: bool) {
-        if self.said_end && self.heard_end && self.give_up_at.is_none() {
+        if self.said_end && self.heard_end && self.grace < DRAIN_TIME {
             self.grace += DRAIN_TIME;
-            self.start_grace(now);
+            self.give_up_at = Some(now + self.grace);
         }
         if flushed && (self.said_end || self.said_abort) && (self.heard_end || self.heard_abort) {
             self.shut_down_at.get_or_insert(now + self.linger);

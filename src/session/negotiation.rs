@@ -21,6 +21,7 @@ pub(super) fn direction_key(chain: &Key, direction: &[u8], salt: &[u8]) -> Key {
     chain.expand(&[direction, salt])
 }
 
+/// The states are boxed and never moved out, so that their secrets are wiped where they lie.
 pub(super) enum Phase {
     BridgeHello(Box<AwaitingBridgeHello>),
     ClientShare(Box<AwaitingClientShare>),
@@ -105,7 +106,7 @@ impl AwaitingBridgeHello {
 
     /// Queues the switch to `ck2`. `follow` lets the bridge's shape replace the default one.
     pub(super) fn finish(
-        mut self,
+        &mut self,
         now: Time,
         message: &[u8],
         follow: bool,
@@ -114,7 +115,7 @@ impl AwaitingBridgeHello {
         let hello = BridgeHello::decode(message).filter(|hello| hello.version == VERSION)?;
         let agreed = self.offer.finish(hello.share)?;
         self.transcript.add(message);
-        let ck2 = agreed.session_key(&self.ck1, self.transcript);
+        let ck2 = agreed.session_key(&self.ck1, std::mem::take(&mut self.transcript));
         outbox.push(
             frame::SWITCH,
             Vec::new(),
@@ -127,8 +128,13 @@ impl AwaitingBridgeHello {
                 close_every,
             }) if self.options.accepts(&shape) => {
                 outbox.align(close_every.or(self.options.close_every));
-                if follow && shape != self.options.shape.unwrap_or_default() {
-                    outbox.schedule = shape.schedule(Direction::Up, &self.accent, now, self.rng);
+                if follow && shape != self.options.shape.clone().unwrap_or_default() {
+                    outbox.schedule = shape.schedule(
+                        Direction::Up,
+                        &self.accent,
+                        now,
+                        Rng::from_rng(&mut self.rng),
+                    );
                 }
                 // Sent without waiting for data, because some servers speak first.
                 outbox.push(frame::READY, Vec::new(), None);
@@ -149,7 +155,8 @@ pub(super) struct AwaitingClientShare {
     transcript: Transcript,
     salt: [u8; SALT_LEN],
     terms: Terms,
-    rng: Rng,
+    /// The seed of `y` and of the encapsulation. A generator would not wipe itself.
+    seed: Key,
 }
 
 /// A bridge's first step.
@@ -194,7 +201,7 @@ impl AwaitingClientShare {
                 shape: granted.shape,
                 close_every: options.close_every,
             },
-            rng: Rng::from_rng(rng),
+            seed: Key::generate(rng),
         });
         Answer {
             next,
@@ -204,9 +211,13 @@ impl AwaitingClientShare {
     }
 
     /// Queues the bridge's hello, and returns the key that the client will switch to.
-    pub(super) fn finish(mut self, message: &[u8], outbox: &mut Outbox) -> Option<Key> {
+    pub(super) fn finish(&mut self, message: &[u8], outbox: &mut Outbox) -> Option<Key> {
         let share = message.get(..CLIENT_SHARE_LEN)?;
-        let (agreed, share) = exchange::answer(&self.client, share, &mut self.rng)?;
+        let (agreed, share) = exchange::answer(
+            &self.client,
+            share,
+            &mut Rng::from_seed(*self.seed.as_bytes()),
+        )?;
         let options = &self.terms.encode();
         let hello = BridgeHello {
             version: VERSION,
@@ -217,7 +228,7 @@ impl AwaitingClientShare {
         for item in [message, &self.salt, &hello] {
             self.transcript.add(item);
         }
-        let ck2 = agreed.session_key(&self.ck1, self.transcript);
+        let ck2 = agreed.session_key(&self.ck1, std::mem::take(&mut self.transcript));
         outbox.push(
             frame::HANDSHAKE,
             frame::message(&hello),

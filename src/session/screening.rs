@@ -16,8 +16,9 @@ pub enum Screening {
     NeedMore(usize),
     /// No client of these identities. Say nothing, and keep reading.
     Garbage,
-    /// A holder of a cert whose clock is too far off, or an old recording. Treat it as garbage.
-    Stale,
+    /// A holder of a cert whose clock is too far off, or an old recording. Treat it as garbage,
+    /// but store the ticket: a time in the future will pass one day, for whoever recorded it.
+    Stale(Ticket),
     /// A holder of a cert, unless the replay filter knows its ticket.
     Caller(Box<Caller>),
 }
@@ -86,8 +87,9 @@ fn try_identity(
     if hello.len() != usize::from(u16::from_be_bytes([*high, *low])) {
         return None;
     }
-    let Some(ticket) = Ticket::new(&ck1, ClientHello::decode(hello)?.unix_time, unix_now) else {
-        return Some(Screening::Stale);
+    let ticket = match Ticket::new(&ck1, ClientHello::decode(hello)?.unix_time, unix_now) {
+        Ok(ticket) => ticket,
+        Err(ticket) => return Some(Screening::Stale(ticket)),
     };
     Some(Screening::Caller(Box::new(Caller {
         ticket,

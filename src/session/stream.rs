@@ -8,7 +8,7 @@ use super::negotiation::{AwaitingBridgeHello, AwaitingClientShare, Phase};
 use super::outbox::Outbox;
 use super::{Caller, Incoming, SessionError, Wire, frame};
 use crate::options::{ClientOptions, WireOptions};
-use crate::shape::{Direction, Rng, Schedule, Shape, Time};
+use crate::shape::{Constant, Direction, Pace, Rng, Schedule, Shape, Time};
 
 const CLIENT_PATIENCE: Duration = Duration::from_secs(20);
 const BRIDGE_PATIENCE: Duration = Duration::from_secs(60);
@@ -240,14 +240,14 @@ impl Session {
 
     fn step_handshake(&mut self, now: Time, notice: Notice) {
         let next = match (notice, std::mem::replace(&mut self.phase, Phase::Abandoned)) {
-            (Notice::Message(message), Phase::BridgeHello(state)) => {
+            (Notice::Message(message), Phase::BridgeHello(mut state)) => {
                 let settled = state.finish(now, &message, !self.own_schedule, &mut self.outbox);
                 settled.map(|settled| {
                     self.inbox.switch(settled.receive_key);
                     settled.shape.map(|_| Phase::Established)
                 })
             }
-            (Notice::Message(message), Phase::ClientShare(state)) => state
+            (Notice::Message(message), Phase::ClientShare(mut state)) => state
                 .finish(&message, &mut self.outbox)
                 .map(|key| Ok(Phase::Switch(key))),
             (Notice::Switch, Phase::Switch(key)) => {
@@ -293,6 +293,11 @@ impl Session {
 
 /// The time that a slow shape adds to a handshake.
 fn slowness(shape: &Shape) -> Duration {
+    if let Shape::Constant(Constant { up, down }) = shape {
+        let time =
+            |pace: &Pace| pace.interval() * HANDSHAKE_BYTES.div_ceil(pace.size() as u64) as u32;
+        return time(up) + time(down);
+    }
     let rates = [Direction::Up, Direction::Down].map(|direction| shape.fixed_rate(direction));
     let millis = rates
         .into_iter()

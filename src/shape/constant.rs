@@ -17,9 +17,9 @@ pub struct Pace {
 impl Pace {
     /// The sizes that a write may have.
     pub const SIZES: std::ops::RangeInclusive<usize> = 1..=65_535;
-    /// The times that may lie between writes.
+    /// The times that may lie between writes. A longer one could outlast the timers of the close.
     pub const INTERVALS: std::ops::RangeInclusive<Duration> =
-        Duration::from_millis(1)..=Duration::from_secs(60);
+        Duration::from_millis(1)..=Duration::from_secs(10);
 
     /// `size` bytes every `interval`, if both are within their limits.
     pub fn new(size: usize, interval: Duration) -> Option<Self> {

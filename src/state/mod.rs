@@ -11,8 +11,8 @@ mod replay_log;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use directory::{Claim, KeyWatch};
 pub use directory::StateDir;
+pub(crate) use directory::{Claim, KeyWatch};
 pub use error::StateError;
 pub use keys::{MAX_KEYS, StoredKey, parse_keys};
 pub use profile::server_options;

@@ -53,13 +53,15 @@ impl ReplayLog {
         })
     }
 
-    /// Admits a ticket only once it is in the file. An error means that the bridge must not answer.
+    /// Admits a ticket and writes it to the file. An error means that the bridge must not answer.
     pub(crate) fn admit(&mut self, ticket: Ticket, now: u64) -> Result<Admission, StateError> {
-        if self.filter.contains(ticket) {
-            return Ok(Admission::Replay);
+        // Remembered even if the write fails, or a recording would work once the disk has room.
+        let admission = self.filter.admit(ticket, now);
+        if admission == Admission::Replay {
+            return Ok(admission);
         }
         if self.entries >= MAX_ENTRIES {
-            self.compact()?;
+            return self.compact().map(|()| admission);
         }
         // Seeking first writes over whatever a full disk left of the entry before.
         self.file
@@ -68,7 +70,7 @@ impl ReplayLog {
             .map_err(StateError::io("write", &self.path))?;
         self.entries += 1;
         self.unsynced = true;
-        Ok(self.filter.admit(ticket, now))
+        Ok(admission)
     }
 
     /// Drops expired tickets once an hour. `uptime` is the steady time since [`Self::open`].
@@ -85,7 +87,7 @@ impl ReplayLog {
             // A clock that jumps ahead and comes back must not empty the filter.
             self.filter
                 .expire(now.min(self.opened_at + uptime.as_secs()));
-            if self.filter.tickets().len() < self.entries {
+            if self.filter.tickets().len() != self.entries {
                 self.compact()?;
             }
         }

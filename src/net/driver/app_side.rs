@@ -40,8 +40,10 @@ pub(super) struct AppSide {
     pub(super) inbound: Buffer,
     reading: Half,
     writing: Half,
-    /// A write found the connection reset, so the end that a read reports next is not a clean one.
-    was_reset: bool,
+    /// The end that a read reports next is not a clean one.
+    was_cut: bool,
+    /// Some of the peer's data never reached the application.
+    pub(super) lost_inbound: bool,
     last_delivery: Time,
     next_check: Option<Time>,
 }
@@ -54,13 +56,14 @@ impl AppSide {
             inbound: Buffer::default(),
             reading: Half::Open,
             writing: Half::Open,
-            was_reset: false,
+            was_cut: false,
+            lost_inbound: false,
             last_delivery: Time::ZERO,
             next_check: None,
         }
     }
 
-    /// When to look whether a half-closed application is still there.
+    /// When [`Self::check`] is due.
     pub(super) fn deadline(&self) -> Option<Time> {
         self.next_check
     }
@@ -95,12 +98,20 @@ impl AppSide {
         now: Time,
         session: &mut Session,
     ) -> bool {
-        self.poll_attach(cx, now, session);
+        if self.poll_attach(cx, now, session) {
+            return true;
+        }
         let Slot::Attached(app) = &mut self.slot else {
             return false;
         };
         let limit = session.queue_limit();
-        if self.reading != Half::Open || !session.takes_data() || self.outbound.len() > limit / 2 {
+        if self.reading != Half::Open || !session.takes_data() {
+            return false;
+        }
+        if self.outbound.len() > limit / 2 {
+            if self.writing != Half::Failed {
+                self.next_check.get_or_insert(now + CHECK_PERIOD);
+            }
             return false;
         }
         match self
@@ -108,7 +119,7 @@ impl AppSide {
             .poll_fill(cx, app, limit - self.outbound.len())
         {
             Poll::Pending => return false,
-            Poll::Ready(Ok(0)) if !self.was_reset => {
+            Poll::Ready(Ok(0)) if !self.was_cut => {
                 self.reading = Half::Ended;
                 self.last_delivery = now;
                 self.next_check = Some(now + CHECK_PERIOD);
@@ -147,10 +158,7 @@ impl AppSide {
         let app = match &mut self.slot {
             Slot::Awaited(_) => return false,
             Slot::Attached(app) if self.writing == Half::Open => app,
-            _ => {
-                self.inbound.clear();
-                return false;
-            }
+            _ => return self.discard_inbound(),
         };
         let had_data = !self.inbound.is_empty();
         if had_data {
@@ -167,20 +175,25 @@ impl AppSide {
             Poll::Pending => false,
             Poll::Ready(Ok(())) => had_data || self.writing == Half::Ended,
             Poll::Ready(Err(error)) => {
-                self.was_reset = error.kind() == io::ErrorKind::ConnectionReset;
-                self.fail_writing(now, session);
+                self.note_error(&error, now, session);
                 true
             }
         }
     }
 
-    /// Looks, when it is time, whether an application that ended its stream is still there.
+    /// Looks, when it is time, whether an application that is not being read is still there.
     pub(super) fn check(&mut self, now: Time, session: &mut Session) {
         let (Slot::Attached(app), Some(_)) =
             (&mut self.slot, self.next_check.take_if(|due| *due <= now))
         else {
             return;
         };
+        if self.reading == Half::Open {
+            if let Some(error) = app.take_error() {
+                self.note_error(&error, now, session);
+            }
+            return;
+        }
         let quiet = now - self.last_delivery;
         let gone = if self.writing == Half::Open {
             app.is_gone(quiet)
@@ -194,19 +207,34 @@ impl AppSide {
         }
     }
 
+    /// A socket reports its error once, and a read then finds an end. That end is a clean one only
+    /// if a FIN came before the error, which the system shows as a broken pipe.
+    fn note_error(&mut self, error: &io::Error, now: Time, session: &mut Session) {
+        use io::ErrorKind::{BrokenPipe, NotConnected};
+        self.was_cut |= !matches!(error.kind(), BrokenPipe | NotConnected);
+        self.fail_writing(now, session);
+    }
+
+    fn discard_inbound(&mut self) -> bool {
+        let had_data = !self.inbound.is_empty();
+        self.lost_inbound |= had_data;
+        self.inbound.clear();
+        had_data
+    }
+
     fn fail_writing(&mut self, now: Time, session: &mut Session) {
         self.writing = Half::Failed;
-        self.inbound.clear();
+        self.discard_inbound();
         self.next_check = None;
         session.orphan(now);
     }
 
-    fn poll_attach(&mut self, cx: &mut Context<'_>, now: Time, session: &mut Session) {
+    fn poll_attach(&mut self, cx: &mut Context<'_>, now: Time, session: &mut Session) -> bool {
         let Slot::Awaited(attachment) = &mut self.slot else {
-            return;
+            return false;
         };
         let Poll::Ready(attachment) = Pin::new(attachment).poll(cx) else {
-            return;
+            return false;
         };
         match attachment.unwrap_or(Err(SessionError::Aborted)) {
             Ok(app) => {
@@ -218,5 +246,6 @@ impl AppSide {
                 self.release();
             }
         }
+        true
     }
 }

@@ -45,6 +45,8 @@ pub(super) struct Driver<S> {
     /// What is left of the last write, if the socket did not take it whole.
     unsent: Buffer,
     can_write: bool,
+    /// The socket has not finished with the last write.
+    blocked: bool,
     start: Instant,
     timer: Pin<Box<Sleep>>,
     /// When the timer last fired. Writes on the clock wait for the timer itself: if any wake-up
@@ -74,6 +76,7 @@ impl<S: Socket> Driver<S> {
             status,
             unsent: Buffer::default(),
             can_write: true,
+            blocked: false,
             start,
             timer: Box::pin(tokio::time::sleep_until(start)),
             fired: Time::ZERO,
@@ -128,7 +131,7 @@ impl<S: Socket> Driver<S> {
 
     /// Sets the timer to the next deadline, and returns whether that has come.
     fn poll_timer(&mut self, cx: &mut Context<'_>) -> bool {
-        let writable = self.can_write && self.unsent.is_empty();
+        let writable = self.can_write && !self.blocked;
         let write = self
             .session
             .write_deadline(self.app.outbound.len())
@@ -189,7 +192,9 @@ impl<S: Socket> Driver<S> {
             let Some(socket) = self.socket.as_mut().filter(|_| self.can_write) else {
                 break;
             };
-            match self.unsent.poll_drain(cx, socket) {
+            let drained = self.unsent.poll_drain(cx, socket);
+            self.blocked = drained.is_pending();
+            match drained {
                 Poll::Pending => break,
                 // What the peer sent before it reset may still be there to read.
                 Poll::Ready(Err(_)) => self.can_write = false,
@@ -247,7 +252,7 @@ impl<S: Socket> Driver<S> {
         let new = Status {
             established: old.established || self.session.is_established(),
             upstream_ready: self.session.is_upstream_ready(),
-            whole: self.session.incoming() == Incoming::Ended,
+            whole: self.session.incoming() == Incoming::Ended && !self.app.lost_inbound,
             error: self.session.error(),
             app_done: done || self.app.is_released(),
         };

@@ -1,10 +1,10 @@
 //! Drivers on tokio's paused clock, joined by pipes.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::time::Duration;
 
 use rand::SeedableRng;
-use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, duplex};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, ReadBuf, duplex};
 use tokio::time::sleep;
 
 use super::*;
@@ -189,4 +189,79 @@ async fn arriving_garbage_moves_no_write_and_no_close() {
     let silence = conduct(b"").await;
     assert!(silence.0.len() > 50 && silence.1 >= seconds(40));
     assert_eq!(conduct(b"garbage").await, silence);
+}
+
+#[tokio::test(start_paused = true)]
+async fn data_that_came_before_the_application_is_delivered_to_it() {
+    let (client, bridge, _) = tunnel(&options(Shape::Off)).await;
+    let mut bridge = bridge.into_stream();
+    bridge.write_all(b"banner").await.unwrap();
+    sleep(seconds(100)).await;
+    let mut client = client.into_stream();
+    let read = tokio::time::timeout(seconds(1), client.read_exact(&mut [0; 6])).await;
+    assert!(read.is_ok_and(|read| read.is_ok()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn stream_that_lost_data_to_the_last_timer_does_not_end_cleanly() {
+    let (mut client, mut bridge) = streams(&options(Shape::Off)).await;
+    client.shutdown().await.unwrap();
+    bridge.write_all(&[7; 100_000]).await.unwrap();
+    bridge.shutdown().await.unwrap();
+    sleep(seconds(1)).await;
+    let attentive = client.read(&mut [0; 10]).await;
+    sleep(seconds(2000)).await;
+    let mut rest = Vec::new();
+    let ending = client.read_to_end(&mut rest).await;
+    assert!(ending.is_err() || attentive.unwrap() + rest.len() == 100_000);
+}
+
+/// An application whose connection timed out: one write reports it, and reads then find an end.
+struct TimedOut(bool);
+
+impl crate::net::App for TimedOut {}
+
+impl AsyncRead for TimedOut {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+        _: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if self.0 {
+            Poll::Ready(Ok(()))
+        } else {
+            Poll::Pending
+        }
+    }
+}
+
+impl AsyncWrite for TimedOut {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+        _: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.0 = true;
+        Poll::Ready(Err(ErrorKind::TimedOut.into()))
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn upstream_that_timed_out_is_no_clean_end() {
+    let (client, bridge, _) = tunnel(&options(Shape::Off)).await;
+    let mut client = client.into_stream();
+    client.write_all(b"request").await.unwrap();
+    assert_eq!(
+        bridge.relay(TimedOut(false)).await,
+        Err(SessionError::Aborted)
+    );
+    assert!(client.read(&mut [0]).await.is_err());
 }

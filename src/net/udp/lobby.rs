@@ -85,7 +85,7 @@ impl Lobby {
 fn judge(door: &mut Door, datagram: &[u8], known: Option<Ticket>) -> Option<Knock> {
     match screen(door.identities(), datagram, unix_time()) {
         Screening::Garbage => door.note_garbage(),
-        Screening::Stale => door.note_stale(),
+        Screening::Stale(ticket) => door.note_stale(ticket),
         Screening::Knock(knock) => {
             return (known != Some(knock.ticket()) && door.admit(knock.ticket())).then_some(knock);
         }

@@ -46,7 +46,7 @@ pub enum Screening {
     /// No knock for these identities.
     Garbage,
     /// A holder of a cert whose clock is too far off, or an old recording. Treat it as garbage.
-    Stale,
+    Stale(Ticket),
     /// A holder of a cert, unless the replay filter knows its ticket.
     Knock(Knock),
 }
@@ -80,8 +80,8 @@ pub fn screen(identities: &[Identity], datagram: &[u8], unix_now: u64) -> Screen
         let ck1 = Key::from_bytes(*rest.first_chunk()?);
         Some(
             match Ticket::new(&ck1, u64::from_be_bytes(*time), unix_now) {
-                None => Screening::Stale,
-                Some(ticket) => Screening::Knock(Knock {
+                Err(ticket) => Screening::Stale(ticket),
+                Ok(ticket) => Screening::Knock(Knock {
                     ticket,
                     ck1,
                     accent: identity.cert().accent(),

@@ -122,7 +122,7 @@ fn screening_needs_one_of_the_certs_and_a_plausible_clock() {
     ));
     assert!(matches!(
         screen(&identities, &flight, UNIX_TIME + CLOCK_TOLERANCE + 1),
-        Screening::Stale
+        Screening::Stale(_)
     ));
 }
 

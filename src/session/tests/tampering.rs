@@ -15,6 +15,8 @@ struct Conduct {
     fin: Option<Duration>,
 }
 
+type Watch<'a> = &'a mut dyn FnMut(usize, &Session);
+
 /// Where the client's first record ends.
 fn hello_end(shape: &str) -> usize {
     64 + 36
@@ -34,7 +36,7 @@ fn run(
     shape: &str,
     direction: Direction,
     mut alter: impl FnMut(usize, &mut [u8]) + 'static,
-    mut watch: Option<&mut dyn FnMut(usize, &Session)>,
+    mut watch: Option<Watch>,
 ) -> Conduct {
     let mut pair = Pair::new(options(shape), options(shape), Duration::ZERO, 1, 1);
     let diverted = Rc::new(RefCell::new(Vec::new()));

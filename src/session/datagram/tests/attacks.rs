@@ -340,6 +340,6 @@ fn old_knock_is_stale_and_another_key_opens_none() {
     ));
     assert!(matches!(
         screen(&both, knock, UNIX + 27 * 3600),
-        Screening::Stale
+        Screening::Stale(_)
     ));
 }

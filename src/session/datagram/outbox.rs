@@ -87,17 +87,18 @@ impl Outbox {
             return false;
         }
         let (room, rng) = (size.saturating_sub(packet::OVERHEAD), &mut self.rng);
-        match (backlog, &mut self.carousel, &self.knocker) {
-            (Backlog::Handshake { .. }, Some(carousel), Some(knocker))
-                if self.knocks <= carousel.rounds =>
-            {
-                if size >= Knock::MIN_LEN {
-                    self.knocks += 1;
-                    knocker.write(size, rng, wire);
-                    return true;
-                }
+        let rounds = self.carousel.as_ref().map(|carousel| carousel.rounds);
+        let knocker = self
+            .knocker
+            .as_ref()
+            .filter(|_| Some(self.knocks) <= rounds);
+        match (backlog, &mut self.carousel, knocker) {
+            (Backlog::Handshake { .. }, _, Some(knocker)) if size >= Knock::MIN_LEN => {
+                self.knocks += 1;
+                knocker.write(size, rng, wire);
+                return true;
             }
-            (Backlog::Handshake { .. }, Some(carousel), _) => {
+            (Backlog::Handshake { .. }, Some(carousel), None) => {
                 if let Some(len) = carousel.next_len(room) {
                     let fill = |body: &mut [u8]| carousel.fill(body);
                     self.sealer

@@ -1,6 +1,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::*;
+use crate::shape::Profile;
 
 fn gaps(trace: &[(Time, usize)]) -> impl Iterator<Item = Time> {
     trace.windows(2).map(|pair| pair[1].0 - pair[0].0)
@@ -185,7 +186,7 @@ fn printable_prefix_starts_the_first_datagram_of_every_shape() {
 
 #[test]
 fn settings_that_cannot_work_are_refused_and_idle_ones_named() {
-    let check = |words| check_options(&ServerOptions::parse(&pairs(words)).unwrap().wire);
+    let check = |words: &str| check_options(&ServerOptions::parse(&pairs(words)).unwrap().wire);
     for (words, remedy) in [
         ("shape=constant size=134", "at least 135 bytes"),
         ("shape=constant down-size=63", "64 down"),
@@ -197,6 +198,14 @@ fn settings_that_cannot_work_are_refused_and_idle_ones_named() {
             "{words}"
         );
     }
+    let profile = Profile::from_tables([vec![500], vec![10], vec![500], vec![10]]).unwrap();
+    let mimic = format!("shape=mimic model={}", profile.to_model());
+    assert!(
+        check(&mimic)
+            .unwrap_err()
+            .to_string()
+            .contains("use random")
+    );
     assert!(check("close=boundary").unwrap()[0].contains("ignoring close"));
     assert_eq!(check("shape=constant size=9000 mtu=9000"), Ok(Vec::new()));
 }

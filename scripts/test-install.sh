@@ -68,7 +68,10 @@ printf '@{PROC}=/proc/\n@{pid}=[0-9]*\nprofile t {\ninclude <local/system_tor>\n
 dpkg --purge schlep
 if grep schlep "$root/etc/apparmor.d/local/system_tor"; then fail "a purge left the rule"; fi
 
-cargo install --locked --root "$work/git" --git "file://$checkout" --rev "$(git rev-parse HEAD)"
+# Cargo would otherwise take the checkout's binary for this one's, and build nothing.
+cargo clean --release --package schlep
+# The name is needed because fuzz/ has binaries too.
+cargo install --locked --root "$work/git" --git "file://$checkout" --rev "$(git rev-parse HEAD)" schlep
 carries git "$work/git/bin/schlep"
 
 cargo package --locked --allow-dirty --no-verify

@@ -39,6 +39,7 @@ impl App for Stdio {
         {
             return true;
         }
+        // Otherwise as patient as with any stream that shows nothing of its other end.
         Plain(tokio::io::empty()).is_gone(quiet)
     }
 }

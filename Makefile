@@ -68,3 +68,19 @@ experiments: $(if $(SCHLEP_BIN),,build) ## Repeat the paper's experiments (ONLY=
 	scripts/tools.sh obfs4proxy shadowsocks-libev python3
 	SCHLEP_BIN="$(or $(SCHLEP_BIN),$(abspath $(BINARY)))" \
 		"$(TOOLS)/python3" -m experiments $(ONLY)
+
+.PHONY: fuzz lint-fuzz
+FUZZ_SECONDS ?= 120
+fuzz: fuzz/Cargo.lock ## Fuzz each parser in turn (TARGET='socks options' FUZZ_SECONDS=600)
+	scripts/tools.sh cargo-fuzz
+	FUZZ_SECONDS=$(FUZZ_SECONDS) scripts/fuzz.sh $(TARGET)
+
+lint: lint-fuzz
+lint-fuzz: fuzz/Cargo.lock
+	$(CARGO) fmt --manifest-path fuzz/Cargo.toml --check
+	$(CARGO) clippy --manifest-path fuzz/Cargo.toml --target-dir "$(or $(CARGO_TARGET_DIR),target)" \
+		-- -D warnings
+
+# The fuzzers get the versions that schlep ships with.
+fuzz/Cargo.lock: Cargo.lock
+	cp Cargo.lock $@

@@ -80,7 +80,7 @@ impl Inbox {
         }
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, feature = "_fuzzing"))]
     pub(super) fn impersonate(&self) -> Option<crate::fep::stream::Sender> {
         self.open.as_ref()?.0.impersonate()
     }

@@ -13,6 +13,9 @@
 mod closing;
 pub mod datagram;
 mod error;
+#[cfg(feature = "_fuzzing")]
+#[doc(hidden)]
+pub mod forge;
 mod frame;
 mod inbox;
 mod negotiation;

@@ -32,7 +32,7 @@ impl Ratchet {
         self.cipher.open(nonce, block)
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, feature = "_fuzzing"))]
     pub(super) fn duplicate(&self) -> Self {
         Self {
             seqno: self.seqno,

@@ -113,7 +113,7 @@ impl Receiver {
     }
 
     /// Between records: a sender whose records this receiver would open next.
-    #[cfg(test)]
+    #[cfg(any(test, feature = "_fuzzing"))]
     pub(crate) fn impersonate(&self) -> Option<super::Sender> {
         let mut sender = super::Sender::new(Key::from_bytes([0; 32]));
         sender.ratchet = self.ratchet.duplicate();

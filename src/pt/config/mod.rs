@@ -12,7 +12,7 @@ pub use inputs::Inputs;
 pub use roles::{ClientConfig, ServerConfig, Upstream};
 
 use super::NAME;
-use super::udp::Framing;
+pub use super::udp::Framing;
 use super::version::Version;
 use crate::net::{Dialer, Proxy, ProxyUriError};
 

@@ -10,6 +10,9 @@
 mod answer;
 mod attempt;
 mod client;
+#[cfg(feature = "_fuzzing")]
+#[doc(hidden)]
+pub mod forge;
 mod fragments;
 mod hellos;
 mod inbox;

@@ -23,14 +23,14 @@ pub(super) const FRAGMENT: u8 = 1;
 pub(super) const MESSAGES: u8 = 2;
 
 /// The labels differ from the stream's, so no key serves both.
-fn first_key(chain: &Key, direction: Direction) -> Key {
+pub(super) fn first_key(chain: &Key, direction: Direction) -> Key {
     chain.expand(&[match direction {
         Direction::Up => b"schlep datagram up",
         Direction::Down => b"schlep datagram down",
     }])
 }
 
-fn next_key(key: &Key) -> Key {
+pub(super) fn next_key(key: &Key) -> Key {
     key.expand(&[b"schlep datagram ratchet"])
 }
 

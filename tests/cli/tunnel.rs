@@ -29,7 +29,7 @@ fn every_shape_carries_conversations_side_by_side() {
 
 #[test]
 fn options_after_the_line_replace_its_own() {
-    let server = Server::new(greeter(), &["shape=constant", "size=1", "interval=60s"]);
+    let server = Server::new(greeter(), &["shape=constant", "size=1", "interval=10s"]);
     let client = Client::new(&[&server.line, "shape=constant", "size=1000", "interval=10ms"]);
     Greeted::at(client.address).finish(10_000);
 }

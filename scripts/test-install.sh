@@ -70,8 +70,7 @@ if grep schlep "$root/etc/apparmor.d/local/system_tor"; then fail "a purge left 
 
 # Cargo would otherwise take the checkout's binary for this one's, and build nothing.
 cargo clean --release --package schlep
-# The name is needed because fuzz/ has binaries too.
-cargo install --locked --root "$work/git" --git "file://$checkout" --rev "$(git rev-parse HEAD)" schlep
+cargo install --locked --root "$work/git" --git "file://$checkout" --rev "$(git rev-parse HEAD)"
 carries git "$work/git/bin/schlep"
 
 cargo package --locked --allow-dirty --no-verify

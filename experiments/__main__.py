@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import resource
+import subprocess
 import sys
 import time
 
@@ -19,32 +20,34 @@ EXPERIMENTS = {
     "classifier": workloads.run,
     "timing": timing.run,
 }
+FAULTS = (
+    RuntimeError,
+    OSError,
+    EOFError,
+    asyncio.exceptions.TimeoutError,
+    subprocess.CalledProcessError,
+)
 
 
 async def run_all(names: list[str], settings: Settings) -> Findings:
     """Run them in turn, apart from the probes, which mostly wait."""
-    findings = Findings()
+    parts = {name: Findings() for name in names}
 
     async def in_turn(some: list[str]) -> None:
         for name in some:
             started = time.monotonic()
             try:
-                await EXPERIMENTS[name](settings, findings)
-            except (
-                RuntimeError,
-                OSError,
-                EOFError,
-                asyncio.exceptions.TimeoutError,
-            ) as error:
-                findings.expect(
-                    False, f"the experiment `{name}` runs to its end: {error!r}"
-                )
+                await EXPERIMENTS[name](settings, parts[name])
+            except FAULTS as error:
+                parts[name].expect(False, f"`{name}` runs to its end: {error!r}")
             print(f"{name}: {time.monotonic() - started:.0f} s", file=sys.stderr)
 
     waiting = [name for name in names if name == "probes"]
-    await together(
-        [in_turn(waiting), in_turn([name for name in names if name not in waiting])]
-    )
+    others = [name for name in names if name not in waiting]
+    await together([in_turn(waiting), in_turn(others)])
+    findings = Findings()
+    for part in parts.values():
+        findings.add(part)
     return findings
 
 

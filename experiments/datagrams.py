@@ -1,13 +1,14 @@
 """The same questions for the datagram protocols, which have no close to observe."""
 
 import asyncio
+import functools
 import os
 import random
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .contenders import CONSTANT, DATAGRAMS, SHADOWSOCKS, Contender, Schlep
+from .contenders import CONSTANT, DATAGRAMS, SHADOWSOCKS, Client, Contender, Schlep
 from .findings import ACTIVE, LENGTHS, PASSIVE, SMALLEST, Findings, yes_no
 from .packets import Way
 from .process import PATIENCE
@@ -19,6 +20,7 @@ from .uniformity import looks_random
 TABLE = "Datagrams"
 GARBAGE = (*range(257), 512, 1000, 1200, 1400, 1472, 9000, 65_507)
 TRIES = 40
+CLIENTS = 120
 START_BYTES = 48
 #: Long enough for any reply on loopback, at the pace of any shape here.
 QUIET = 1.5
@@ -31,7 +33,7 @@ class Sender:
     """An application that sends through a client to the echo."""
 
     endpoint: Endpoint
-    port: int
+    client: Client
 
     async def establish(self) -> None:
         """Send until an echo shows that the session is up."""
@@ -40,20 +42,20 @@ class Sender:
             if time.monotonic() > deadline:
                 message = "no datagram came back through the tunnel"
                 raise RuntimeError(message)
-            self.endpoint.send(mark, self.port)
+            self.endpoint.send(mark, self.client.port)
             await asyncio.sleep(0.1)
 
     async def send(self, messages: list[bytes]) -> None:
         """Send more slowly than any shape here drains its queue, and wait for the echoes."""
         for message in messages:
-            self.endpoint.send(message, self.port)
+            self.endpoint.send(message, self.client.port)
             await asyncio.sleep(0.03)
         await asyncio.sleep(QUIET)
 
 
 async def session(bed: Testbed, via: int) -> Sender:
     """Start a client and bring one session up."""
-    sender = Sender(bed.endpoint(), (await bed.client(via)).port)
+    sender = Sender(bed.endpoint(), await bed.client(via))
     await sender.establish()
     return sender
 
@@ -133,13 +135,16 @@ async def messages(settings: Settings, who: Contender, length: int) -> Observed:
 
 
 async def idlers(settings: Settings, who: Contender) -> Observed:
-    """Open many sessions, and leave them idle."""
+    """Leave many clients idle, since each sends a tiny datagram only now and then."""
     async with datagram_bed(who) as (bed, _):
         observer = bed.observer(settings)
-        port = (await bed.client(observer.port)).port
-        for _ in range(2 if who is CONSTANT else 20):
-            await together(Sender(bed.endpoint(), port).establish() for _ in range(10))
-        await asyncio.sleep(settings.pick(30, 15))
+        for _ in range(CLIENTS // 10):
+            senders = await together(session(bed, observer.port) for _ in range(10))
+            # An idle `constant` session shows nothing new, at a hundred packets a second.
+            if who is CONSTANT:
+                for sender in senders:
+                    sender.client.process.kill()
+        await asyncio.sleep(0 if who is CONSTANT else settings.pick(20, 10))
     return Observed(observer.flows)
 
 
@@ -185,10 +190,8 @@ async def observe(settings: Settings, who: Contender, findings: Findings) -> Non
     flows = short.flows + long.flows + idle.flows
     for way in Way:
         payloads = [packet.payload for flow in flows for packet in flow.going(way)]
-        starts = [
-            payload[:START_BYTES] for payload in payloads if len(payload) >= START_BYTES
-        ]
-        data = b"".join(payloads[:5000])
+        starts = [flow.stream(way)[:START_BYTES] for flow in idle.flows]
+        data = b"".join(payloads)[: 1 << 22]
         uniform = looks_random(findings, f"{who.name} over UDP", way, data, starts)
         smallest, kind = (
             min(map(len, payloads)),
@@ -218,13 +221,11 @@ async def observe(settings: Settings, who: Contender, findings: Findings) -> Non
 
 async def run(settings: Settings, findings: Findings) -> None:
     """Measure each contender's datagram mode."""
-    contenders = settings.among(DATAGRAMS)
-    await together(
-        job
-        for who in contenders
-        for job in (
-            tamper(who, findings),
-            probe(who, findings),
-            observe(settings, who, findings),
-        )
-    )
+    jobs = [
+        (job, who, Findings())
+        for who in settings.among(DATAGRAMS)
+        for job in (tamper, probe, functools.partial(observe, settings))
+    ]
+    await together(job(who, part) for job, who, part in jobs)
+    for _, _, part in jobs:
+        findings.add(part)

@@ -63,6 +63,15 @@ class Findings:
         """Record a claim. One that does not hold fails the run."""
         self.claims.append((holds, claim))
 
+    def add(self, other: "Findings") -> None:
+        """Append what a concurrent job found, so that the order does not depend on luck."""
+        for table, rows in other.tables.items():
+            for row, cells in rows.items():
+                self.tables.setdefault(table, {}).setdefault(row, {}).update(cells)
+        for key, cells in other._summary.items():
+            self._summary.setdefault(key, {}).update(cells)
+        self.claims += other.claims
+
     def _paper_rows(self, *, udp: bool) -> dict[str, dict[str, str]]:
         rows: dict[str, dict[str, str]] = {}
         for who in DATAGRAMS if udp else STREAMS:

@@ -20,7 +20,7 @@ SIGNIFICANCE = 1e-4
 def looks_random(
     findings: Findings, row: str, way: Way, data: bytes, starts: list[bytes]
 ) -> bool:
-    """Test all the bytes and the bits at the start, and note both p-values."""
+    """Test all the bytes and the bits at the start of each flow, and note both p-values."""
     tests = {"all bytes": byte_uniformity(data), "first bits": bit_balance(starts)}
     for name, p_value in tests.items():
         findings.cell(TABLE, row, f"{way.value.capitalize()}, {name}", f"{p_value:.2g}")

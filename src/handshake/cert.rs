@@ -24,7 +24,7 @@ pub struct Cert {
     /// The bridge secret `S`.
     pub(super) secret: Key,
     /// The bridge's static key `B`.
-    pub(super) public: PublicKey,
+    pub(crate) public: PublicKey,
 }
 
 /// Why a text is not a cert.

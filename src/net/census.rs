@@ -165,7 +165,7 @@ impl Drop for Live {
 }
 
 /// One site commonly has a whole IPv6 /48, so its addresses count as one source.
-fn source(peer: IpAddr) -> IpAddr {
+pub(super) fn source(peer: IpAddr) -> IpAddr {
     match peer.to_canonical() {
         IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() & (u128::MAX << 80)).into(),
         address => address,

@@ -77,7 +77,7 @@ def session() -> None:
         "\n# Each way: chaff; 'ping' in flow 7 and an empty message in the last flow;"
     )
     print("# then 'pong' in flow 7 under the next key.")
-    said = b"".join(map(item, [b"schlep datagram", request, reply]))
+    said = b"".join(map(item, [b"schlep datagram", cert.public, request, reply]))
     info = b"schlep session" + hashlib.sha256(said).digest()
     ck2 = show("ck2", mix(ck1, dh(x, y_public) + ss, info))
     data("up", ck2)

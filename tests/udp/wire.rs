@@ -132,7 +132,7 @@ fn flood_of_garbage_gets_silence_and_stops_no_client() {
     exchange(&socket, b"before");
 
     let (probers, done) = (
-        [(); 8].map(|()| sender(bridge.address)),
+        [(); 32].map(|()| sender(bridge.address)),
         Arc::new(AtomicBool::new(false)),
     );
     let stop = done.clone();
@@ -140,14 +140,14 @@ fn flood_of_garbage_gets_silence_and_stops_no_client() {
         let (mut rng, mut bytes) = (rand_chacha::ChaCha20Rng::seed_from_u64(1), [0; 1500]);
         for len in (0..1500)
             .cycle()
-            .take(100_000)
+            .take(50_000)
             .take_while(|_| !stop.load(Relaxed))
         {
             rng.fill_bytes(&mut bytes);
             probers
                 .iter()
                 .for_each(|prober| drop(prober.send(&bytes[..len])));
-            thread::sleep(Duration::from_micros(200));
+            thread::sleep(Duration::from_micros(800));
         }
         probers
     });
@@ -159,11 +159,10 @@ fn flood_of_garbage_gets_silence_and_stops_no_client() {
     exchange(&sender(newcomer.address), b"new");
     assert!(!flood.is_finished());
     done.store(true, Relaxed);
-    assert!(
-        flood
-            .join()
-            .unwrap()
-            .iter()
-            .all(|prober| receive(prober).is_none())
-    );
+    let probers = flood.join().unwrap();
+    thread::sleep(Duration::from_millis(300));
+    for prober in probers {
+        prober.set_nonblocking(true).unwrap();
+        assert_eq!(receive(&prober), None);
+    }
 }

@@ -7,13 +7,13 @@ use std::path::Path;
 
 use mio::net::UdpSocket;
 
+use super::entropy::SystemRng;
 use super::flows::Flows;
 use super::lobby::Lobby;
 use super::port::{self, Peer, Port};
 use super::reactor::{BATCH, BUFFER, Reactor};
 use super::report::DropReport;
 use crate::net::census::Live;
-use crate::net::link::os_rng;
 use crate::net::metrics::{Metrics, Outcome};
 use crate::net::{Bridge, ListenError, raise_descriptor_limit};
 use crate::options::ServerOptions;
@@ -42,7 +42,7 @@ impl UdpBridge {
         options.wire.close_every = None;
         let state = StateDir::new(state);
         Ok(Self {
-            board: Switchboard::new(options.wire.clone(), os_rng())?,
+            board: Switchboard::new(options.wire.clone(), SystemRng)?,
             bridge: Bridge::with_claim(state.claim_for_udp()?, state, options)?,
         })
     }
@@ -122,8 +122,9 @@ impl Exchange {
                 if let Some(knock) = knock {
                     self.board.admit(now, from, knock);
                 }
+                // Never to the lobby, or a flood would take back each place as it came free.
                 for datagram in followers {
-                    self.receive(now, from, &datagram);
+                    self.offer(now, from, &datagram);
                 }
             }
             self.flows.sweep(now);
@@ -152,6 +153,18 @@ impl Exchange {
     }
 
     fn receive(&mut self, now: Time, from: Peer, datagram: &[u8]) {
+        if !self.offer(now, from, datagram)
+            && !self.lobby.follow(from, datagram)
+            && datagram.len() >= Knock::MIN_LEN
+        {
+            let doorkeeper = &self.bridge.0.doorkeeper;
+            self.lobby
+                .enter(doorkeeper, from, datagram, || self.board.ticket(from));
+        }
+    }
+
+    /// Returns whether the datagram belongs to a session.
+    fn offer(&mut self, now: Time, from: Peer, datagram: &[u8]) -> bool {
         let metrics = &self.bridge.0.metrics;
         let known = self
             .board
@@ -177,11 +190,8 @@ impl Exchange {
             });
         if known {
             metrics.received.add(datagram.len(), 0);
-        } else if !self.lobby.follow(from, datagram) && datagram.len() >= Knock::MIN_LEN {
-            let doorkeeper = &self.bridge.0.doorkeeper;
-            self.lobby
-                .enter(doorkeeper, from, datagram, || self.board.ticket(from));
         }
+        known
     }
 
     fn read_upstream(&mut self, now: Time, id: u32, buffer: &mut [u8]) -> bool {

@@ -6,11 +6,11 @@ use std::net::SocketAddr;
 
 use mio::net::UdpSocket;
 
+use super::entropy::SystemRng;
 use super::flows::Flows;
 use super::port::{self, Peer, Port};
 use super::reactor::{BATCH, BUFFER, Reactor};
 use super::report::DropReport;
-use crate::net::link::os_rng;
 use crate::options::{ClientOptions, OptionError};
 use crate::session::SessionError;
 use crate::session::datagram::{Client, check_options};
@@ -62,7 +62,7 @@ impl UdpClient {
             log::warn!("{warning}");
         }
         Ok(Self {
-            client: Client::new(options.clone(), os_rng())?,
+            client: Client::new(options.clone(), SystemRng)?,
             options: options.clone(),
             addresses,
             socket: None,
@@ -136,7 +136,8 @@ impl UdpClient {
                     return Err(error.into());
                 }
                 Some(error)
-                    if self.client.attempts() > attempts.max(self.addresses.len() as u64) =>
+                    if self.client.attempts() >= attempts.max(self.addresses.len() as u64)
+                        || self.client.deadline().is_none() =>
                 {
                     return Err(error);
                 }

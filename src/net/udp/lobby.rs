@@ -1,26 +1,26 @@
 //! Strangers' datagrams on their way to the doorkeeper and back.
 //!
-//! Each address has one datagram screened at a time, so a flood from a few addresses takes only a
-//! few places. When all places are taken, a datagram is dropped at the price of one look-up.
+//! Each address has one datagram screened at a time, and what it sends meanwhile waits for the
+//! verdict. A datagram that finds no place is dropped unread.
 
 use std::collections::HashMap;
 use std::sync::{Arc, mpsc};
 
 use mio::Waker;
 
+use super::places::Places;
 use super::port::Peer;
 use crate::handshake::Ticket;
 use crate::net::doorkeeper::{Door, Doorkeeper};
 use crate::session::datagram::{Knock, Screening, screen};
 use crate::state::unix_time;
 
-/// Fewer than the doorkeeper queues.
-const PLACES: usize = 24;
 /// A request comes right behind its knock, and would be lost if it could not wait for the verdict.
 const MAX_FOLLOWERS: usize = 16;
 const MAX_FOLLOWING_BYTES: usize = 1 << 16;
 
 pub(super) struct Lobby {
+    places: Places,
     /// For each address that is being screened, what it has sent since.
     waiting: HashMap<Peer, Vec<Vec<u8>>>,
     answer: mpsc::Sender<(Peer, Option<Knock>)>,
@@ -32,6 +32,7 @@ impl Lobby {
     pub(super) fn new(waker: Arc<Waker>) -> Self {
         let (answer, answers) = mpsc::channel();
         Self {
+            places: Places::default(),
             waiting: HashMap::new(),
             answer,
             answers,
@@ -59,7 +60,7 @@ impl Lobby {
         datagram: &[u8],
         known: impl FnOnce() -> Option<Ticket>,
     ) {
-        if self.waiting.len() == PLACES {
+        if !self.places.has_room(from.address) {
             return;
         }
         let (datagram, known) = (datagram.to_vec(), known());
@@ -69,6 +70,7 @@ impl Lobby {
             let _ = waker.wake();
         };
         if doorkeeper.offer(job) {
+            self.places.take(from.address);
             self.waiting.insert(from, Vec::new());
         }
     }
@@ -77,7 +79,10 @@ impl Lobby {
     pub(super) fn verdicts(&mut self) -> Vec<(Peer, Option<Knock>, Vec<Vec<u8>>)> {
         let answers = self.answers.try_iter();
         answers
-            .map(|(from, knock)| (from, knock, self.waiting.remove(&from).unwrap_or_default()))
+            .map(|(from, knock)| {
+                self.places.release(from.address, knock.is_some());
+                (from, knock, self.waiting.remove(&from).unwrap_or_default())
+            })
             .collect()
     }
 }

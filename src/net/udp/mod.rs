@@ -5,8 +5,10 @@
 
 mod bridge;
 mod client;
+mod entropy;
 mod flows;
 mod lobby;
+mod places;
 mod port;
 mod reactor;
 mod report;

@@ -2,22 +2,21 @@
 
 use std::time::Duration;
 
-use rand::SeedableRng;
-
+use super::credit::Credit;
 use super::hellos::{self, Reply, Request, TunnelId};
 use super::inbox::{Arrival, Inbox};
 use super::outbox::Outbox;
 use super::packet::Sealer;
 use super::plan::Plan;
 use super::queue::Queue;
-use super::{Knock, draw_millis};
+use super::{Entropy, Knock, draw_millis};
 use crate::fep::Key;
 use crate::handshake::exchange;
 use crate::handshake::messages::{BridgeHello, VERSION};
 use crate::options::{Terms, WireOptions};
 use crate::session::SessionError;
 use crate::shape::datagram::LONGEST_BEAT;
-use crate::shape::{Direction, Rng, Shape, Time};
+use crate::shape::{Direction, Shape, Time};
 
 /// How long a request may stand still: two ticks of the slowest shape that it could ask for.
 const PATIENCE: Duration = Duration::from_secs(130);
@@ -29,32 +28,33 @@ pub(super) struct Answer {
     outbox: Option<Outbox>,
     pub(super) queue: Queue,
     /// The bytes that came before there was an outbox.
-    earned: usize,
-    /// What takes effect when the client shows that it has `ck2`.
-    promised: Option<(TunnelId, Key)>,
+    earned: Credit,
+    /// What takes effect when the client shows that it has `ck2`. In a box, since taking a key out
+    /// of an option would leave its bytes behind.
+    promised: Option<(TunnelId, Box<Key>)>,
     /// Set once the session is established.
     pub(super) tunnel: Option<TunnelId>,
     pub(super) refused: bool,
     pub(super) expiry: Time,
     silence: Duration,
-    rng: Rng,
 }
 
 impl Answer {
     /// `own` is the plan of the bridge's options.
-    pub(super) fn new(knock: Knock, own: &Plan, now: Time, rng: &mut Rng) -> Self {
+    pub(super) fn new(knock: Knock, own: &Plan, now: Time) -> Self {
+        let mut earned = Credit::default();
+        earned.earn(knock.size);
         Self {
             inbox: Inbox::new(&knock.ck1, Direction::Up),
             outbox: None,
             queue: Queue::new(own),
-            earned: knock.size,
+            earned,
             knock,
             promised: None,
             tunnel: None,
             refused: false,
             expiry: now + PATIENCE,
             silence: PATIENCE,
-            rng: Rng::from_rng(rng),
         }
     }
 
@@ -64,6 +64,7 @@ impl Answer {
         now: Time,
         (datagram, scratch): (&[u8], &mut Vec<u8>),
         (options, own): (&WireOptions, &Plan),
+        entropy: &mut Entropy,
         mut deliver: impl FnMut(TunnelId, u32, &[u8]),
     ) -> bool {
         let tunnel = self.tunnel.or(self.promised.as_ref().map(|(id, _)| *id));
@@ -79,11 +80,11 @@ impl Answer {
                     .as_mut()
                     .and_then(|outbox| outbox.credit.as_mut())
                 {
-                    Some(credit) => *credit += datagram.len(),
-                    None => self.earned += datagram.len(),
+                    Some(credit) => credit.earn(datagram.len()),
+                    None => self.earned.earn(datagram.len()),
                 }
                 if let Some(request) = request {
-                    self.reply(now, &request, options, own);
+                    self.reply(now, &request, (options, own), entropy);
                 }
             }
             // `ck2` takes the reply, which went to this address alone. That is the proof.
@@ -112,20 +113,28 @@ impl Answer {
         outbox.is_some_and(|outbox| outbox.write(now, &mut self.queue, wire))
     }
 
-    fn reply(&mut self, now: Time, request: &[u8], options: &WireOptions, own: &Plan) {
-        let (plan, reply) = self.grant(request, options, own).unwrap_or_else(|reason| {
-            self.refused = true;
-            // In the default shape, which suits every `mtu` and is over soon.
-            let asked = Request::decode(request).map(|request| request.mtu.min(own.mtu));
-            let plan = Plan::new(Shape::Random, asked.unwrap_or(256), Direction::Down);
-            (plan.unwrap_or_else(|_| own.clone()), Reply::refusal(reason))
-        });
-        let Knock { ck1, accent, .. } = &self.knock;
-        let mut outbox = Outbox::new(&plan, accent, ck1, reply, now, &mut self.rng);
+    fn reply(
+        &mut self,
+        now: Time,
+        request: &[u8],
+        (options, own): (&WireOptions, &Plan),
+        entropy: &mut Entropy,
+    ) {
+        let (plan, reply) = self
+            .grant(request, options, own, entropy)
+            .unwrap_or_else(|reason| {
+                self.refused = true;
+                // In the default shape, which suits every `mtu` and is over soon.
+                let asked = Request::decode(request).map(|request| request.mtu.min(own.mtu));
+                let plan = Plan::new(Shape::Random, asked.unwrap_or(256), Direction::Down);
+                (plan.unwrap_or_else(|_| own.clone()), Reply::refusal(reason))
+            });
+        let Knock { ck1, cert, .. } = &self.knock;
+        let mut outbox = Outbox::new(&plan, &cert.accent(), ck1, reply, now, entropy);
         outbox.credit = Some(self.earned);
         self.outbox = Some(outbox);
         self.queue.replan(&plan);
-        let usual = draw_millis(12_000..18_000, &mut self.rng);
+        let usual = draw_millis(12_000..18_000, entropy);
         let asked = options.idle_timeout.map(|idle| idle.max(2 * LONGEST_BEAT));
         self.silence = plan.silence(asked.map_or(usual, |asked| asked.min(usual)));
     }
@@ -135,6 +144,7 @@ impl Answer {
         message: &[u8],
         options: &WireOptions,
         own: &Plan,
+        entropy: &mut Entropy,
     ) -> Result<(Plan, Vec<u8>), SessionError> {
         let request = Request::decode(message).ok_or(SessionError::Version)?;
         let asked = Terms::decode(request.hello.options).ok_or(SessionError::OptionsRefused)?;
@@ -145,7 +155,7 @@ impl Answer {
             })?;
         let plan = Plan::new(shape.clone(), request.mtu.min(own.mtu), Direction::Down)
             .map_err(|_| SessionError::OptionsRefused)?;
-        let (agreed, share) = exchange::answer(&request.public, request.share, &mut self.rng)
+        let (agreed, share) = exchange::answer(&request.public, request.share, entropy)
             .ok_or(SessionError::Version)?;
         let terms = Terms {
             shape: Some(shape),
@@ -160,9 +170,9 @@ impl Answer {
             },
         }
         .encode();
-        let ck2 = hellos::session_key(agreed, &self.knock.ck1, message, &reply);
+        let ck2 = hellos::session_key(agreed, &self.knock.cert, &self.knock.ck1, message, &reply);
         self.inbox.expect(&ck2);
-        self.promised = Some((request.tunnel, ck2));
+        self.promised = Some((request.tunnel, Box::new(ck2)));
         Ok((plan, reply))
     }
 }

@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use x25519_dalek::{PublicKey, StaticSecret};
 
-use super::draw_millis;
 use super::hellos::{self, Reply, Request, TunnelId};
 use super::inbox::{Arrival, Inbox};
 use super::knock::Knocker;
@@ -12,17 +11,19 @@ use super::outbox::Outbox;
 use super::packet::Sealer;
 use super::plan::Plan;
 use super::queue::Queue;
+use super::{Entropy, draw_millis};
 use crate::fep::Key;
 use crate::handshake::exchange::Offer;
 use crate::handshake::messages::{ClientHello, VERSION};
 use crate::options::{ClientOptions, Terms};
 use crate::session::SessionError;
-use crate::shape::{Direction, Rng, Time};
+use crate::shape::{Direction, Time};
 
 pub(super) struct Attempt {
     pub(super) outbox: Outbox,
     inbox: Inbox,
-    awaiting: Option<AwaitingReply>,
+    /// In a box, since taking secrets out of an option would leave their bytes behind.
+    awaiting: Option<Box<AwaitingReply>>,
     plan: Plan,
     /// The bridge has sent something under `ck2`.
     pub(super) confirmed: bool,
@@ -35,20 +36,26 @@ struct AwaitingReply {
     ck1: Key,
     offer: Offer,
     request: Vec<u8>,
+    began: Time,
+    patience: Duration,
+    /// The bytes of the reply that have come.
+    progress: usize,
 }
 
 impl Attempt {
+    /// `stretch` multiplies the usual patience.
     pub(super) fn start(
         options: &ClientOptions,
         plan: Plan,
         tunnel: TunnelId,
         (now, unix_time): (Time, u64),
-        rng: &mut Rng,
+        stretch: u32,
+        entropy: &mut Entropy,
     ) -> Self {
-        let ck1 = Key::generate(rng);
-        let ephemeral = StaticSecret::random_from_rng(rng);
+        let ck1 = Key::generate(entropy);
+        let ephemeral = StaticSecret::random_from_rng(entropy);
         let public = PublicKey::from(&ephemeral);
-        let (offer, share) = Offer::new(ephemeral, rng);
+        let (offer, share) = Offer::new(ephemeral, entropy);
         let terms = Terms {
             shape: options.wire.shape.clone(),
             close_every: None,
@@ -71,7 +78,7 @@ impl Attempt {
             &ck1,
             request.clone(),
             now,
-            rng,
+            entropy,
         );
         outbox.knocker = Some(Knocker {
             cert: options.cert.clone(),
@@ -79,19 +86,22 @@ impl Attempt {
             unix_time,
             ck1: ck1.clone(),
         });
-        let patience = draw_millis(3000..4000, rng) + plan.slowness();
+        let patience = draw_millis(3000..4000, entropy) * stretch + plan.slowness();
         Self {
             outbox,
             inbox: Inbox::new(&ck1, Direction::Down),
-            awaiting: Some(AwaitingReply {
+            awaiting: Some(Box::new(AwaitingReply {
                 ck1,
                 offer,
                 request,
-            }),
+                began: now,
+                patience,
+                progress: 0,
+            })),
             plan,
             confirmed: false,
             expiry: now + options.handshake_timeout.unwrap_or(patience),
-            silence: draw_millis(5000..6500, rng),
+            silence: draw_millis(5000..6500, entropy),
         }
     }
 
@@ -105,7 +115,12 @@ impl Attempt {
     ) -> Result<(), SessionError> {
         match self.inbox.receive(datagram, scratch, deliver) {
             Arrival::Foreign | Arrival::Void => {}
-            Arrival::Early(None) => self.outbox.knocker = None,
+            Arrival::Early(None) => {
+                self.outbox.knocker = None;
+                if options.handshake_timeout.is_none() {
+                    self.wait_for_the_rest(now);
+                }
+            }
             Arrival::Early(Some(reply)) => self.finish(now, &reply, options, queue)?,
             Arrival::Late => {
                 self.confirmed = true;
@@ -113,6 +128,22 @@ impl Attempt {
             }
         }
         Ok(())
+    }
+
+    /// Whether the bridge's reply has begun to arrive and is not yet whole.
+    pub(super) fn is_halfway(&self) -> bool {
+        self.inbox.progress() > 0
+    }
+
+    /// The reply comes at the pace of a shape that only the whole reply names. A lost piece comes
+    /// again a round later, and the time so far is the best guess at how long a round is.
+    fn wait_for_the_rest(&mut self, now: Time) {
+        if let Some(state) = &mut self.awaiting
+            && state.progress < self.inbox.progress()
+        {
+            state.progress = self.inbox.progress();
+            self.expiry = now + state.patience + 2 * now.saturating_sub(state.began);
+        }
     }
 
     fn finish(
@@ -135,7 +166,7 @@ impl Attempt {
             .offer
             .finish(hello.share)
             .ok_or(SessionError::Version)?;
-        let ck2 = hellos::session_key(agreed, &state.ck1, &state.request, message);
+        let ck2 = hellos::session_key(agreed, &options.cert, &state.ck1, &state.request, message);
         self.inbox.expect(&ck2);
         self.outbox.switch(Sealer::new(&ck2, Direction::Up));
         if plan != self.plan {

@@ -2,18 +2,23 @@
 
 use std::time::Duration;
 
-use rand::RngExt;
+use rand::{CryptoRng, RngExt};
 
 use super::attempt::Attempt;
 use super::plan::Plan;
 use super::queue::Queue;
-use super::{Drops, TunnelId, draw_millis};
+use super::{Drops, Entropy, TunnelId, draw_millis};
 use crate::options::{ClientOptions, OptionError};
 use crate::session::SessionError;
-use crate::shape::{Direction, Rng, Time};
+use crate::shape::{Direction, Time};
 
 /// After this many attempts in a row have failed, only a new message starts another.
 const RETRIES: u32 = 8;
+/// The bounds, in milliseconds, of the pause after a failure. It doubles from first to longest.
+const FIRST_PAUSE: u64 = 1000;
+const LONGEST_PAUSE: u64 = 4000;
+/// Makes an attempt outlast a tick of the slowest `constant`.
+const LONG_STRETCH: u32 = 4;
 
 /// The client's side of a tunnel. It is silent until it has a message to send.
 pub struct Client {
@@ -24,13 +29,18 @@ pub struct Client {
     attempt: Option<Attempt>,
     attempts: u64,
     retries_left: u32,
-    /// A refused client does not ask again at once.
+    /// The bound of the next pause, and the factor on the next attempt's patience.
+    pause: u64,
+    stretch: u32,
+    /// Attempts in a row that the bridge did not finish.
+    failures: u64,
+    /// A client that was refused or ignored does not ask again at once.
     not_before: Time,
     last_message: Time,
     idle_timeout: Duration,
     error: Option<SessionError>,
     scratch: Vec<u8>,
-    rng: Rng,
+    entropy: Entropy,
 }
 
 impl Client {
@@ -38,22 +48,31 @@ impl Client {
     pub const IDLE_TIMEOUT: Duration = Duration::from_secs(180);
 
     /// A client with no session yet.
-    pub fn new(options: ClientOptions, mut rng: Rng) -> Result<Self, OptionError> {
+    ///
+    /// Every handshake draws its secrets from `entropy`, which should be the operating system. A
+    /// seeded generator would give all past keys to whoever reads its state.
+    pub fn new(
+        options: ClientOptions,
+        mut entropy: impl CryptoRng + Send + 'static,
+    ) -> Result<Self, OptionError> {
         let plan = Plan::of(&options.wire, Direction::Up)?;
         Ok(Self {
             options,
             queue: Queue::new(&plan),
             plan,
-            tunnel: TunnelId(rng.random()),
+            tunnel: TunnelId(entropy.random()),
             attempt: None,
             attempts: 0,
             retries_left: 0,
+            pause: FIRST_PAUSE,
+            stretch: 1,
+            failures: 0,
             not_before: Time::ZERO,
             last_message: Time::ZERO,
             idle_timeout: Duration::MAX,
             error: None,
             scratch: Vec::new(),
-            rng,
+            entropy: Box::new(entropy),
         })
     }
 
@@ -87,7 +106,8 @@ impl Client {
             self.not_before = attempt.expiry;
             (self.attempt, self.retries_left, self.error) = (None, 0, Some(refusal));
         } else if attempt.confirmed {
-            self.retries_left = RETRIES;
+            (self.retries_left, self.failures) = (RETRIES, 0);
+            (self.pause, self.stretch) = (FIRST_PAUSE, 1);
         }
     }
 
@@ -110,9 +130,12 @@ impl Client {
                 Some(attempt) if attempt.confirmed && idle && self.queue.is_empty() => {
                     (self.attempt, self.retries_left) = (None, 0);
                 }
+                Some(attempt) if attempt.confirmed && attempt.expiry <= now => {
+                    (self.attempt, self.error) = (None, None);
+                }
                 Some(attempt) if attempt.expiry <= now => {
-                    self.error = (!attempt.confirmed).then_some(SessionError::NoAnswer);
-                    self.attempt = None;
+                    let halfway = attempt.is_halfway();
+                    self.back_off(now, halfway);
                 }
                 Some(attempt) => {
                     if attempt.outbox.write(now, &mut self.queue, wire) {
@@ -147,10 +170,23 @@ impl Client {
         std::mem::take(&mut self.queue.drops)
     }
 
+    /// A bridge that has begun to answer earns a long attempt. A silent one may be slow too, but
+    /// gets only a few, since they delay the move to a new socket or to its next address.
+    fn back_off(&mut self, now: Time, halfway: bool) {
+        (self.attempt, self.error) = (None, Some(SessionError::NoAnswer));
+        self.not_before = now + draw_millis(self.pause / 4..self.pause, &mut self.entropy);
+        self.pause = (2 * self.pause).min(LONGEST_PAUSE);
+        self.failures += 1;
+        self.stretch = match halfway || self.failures.is_multiple_of(3) {
+            true => LONG_STRETCH,
+            false => 1,
+        };
+    }
+
     fn start(&mut self, now: Time, unix_time: u64) {
         self.attempts += 1;
         self.retries_left -= 1;
-        let usual = Self::IDLE_TIMEOUT + draw_millis(0..60_000, &mut self.rng);
+        let usual = Self::IDLE_TIMEOUT + draw_millis(0..60_000, &mut self.entropy);
         self.idle_timeout = self.options.wire.idle_timeout.unwrap_or(usual);
         self.queue.replan(&self.plan);
         self.attempt = Some(Attempt::start(
@@ -158,7 +194,8 @@ impl Client {
             self.plan.clone(),
             self.tunnel,
             (now, unix_time),
-            &mut self.rng,
+            self.stretch,
+            &mut self.entropy,
         ));
     }
 }

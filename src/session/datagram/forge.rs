@@ -21,6 +21,7 @@ pub struct Forger {
     pub message: Vec<u8>,
     role: Role,
     inbox: Inbox,
+    cert: Cert,
     ck1: Key,
     ck2: Option<Key>,
 }
@@ -60,6 +61,7 @@ impl Forger {
             message: request.encode(),
             role: Role::Client(Box::new(offer)),
             inbox: Inbox::new(&knocker.ck1, Direction::Down),
+            cert: knocker.cert,
             ck1: knocker.ck1,
             ck2: None,
         };
@@ -72,6 +74,7 @@ impl Forger {
             message: Vec::new(),
             role: Role::Bridge { mtu, options },
             inbox: Inbox::new(&knock.ck1, Direction::Up),
+            cert: knock.cert,
             ck1: knock.ck1,
             ck2: None,
         }
@@ -101,7 +104,13 @@ impl Forger {
         match &self.role {
             Role::Client(offer) => {
                 let agreed = offer.finish(Reply::decode(heard).ok()?.hello.share)?;
-                Some(hellos::session_key(agreed, &self.ck1, &self.message, heard))
+                Some(hellos::session_key(
+                    agreed,
+                    &self.cert,
+                    &self.ck1,
+                    &self.message,
+                    heard,
+                ))
             }
             Role::Bridge { mtu, options } => {
                 let (request, mut rng) = (Request::decode(heard)?, Rng::seed_from_u64(1));
@@ -112,7 +121,13 @@ impl Forger {
                     options,
                 };
                 self.message = Reply { mtu: *mtu, hello }.encode();
-                Some(hellos::session_key(agreed, &self.ck1, heard, &self.message))
+                Some(hellos::session_key(
+                    agreed,
+                    &self.cert,
+                    &self.ck1,
+                    heard,
+                    &self.message,
+                ))
             }
         }
     }

@@ -61,6 +61,11 @@ pub(super) struct Reassembly {
 }
 
 impl Reassembly {
+    /// How many bytes of the message have come.
+    pub(super) fn known(&self) -> usize {
+        self.bytes.iter().flatten().count()
+    }
+
     /// Takes a body, and returns the message once it is whole. Pieces may overlap.
     pub(super) fn add(&mut self, body: &[u8]) -> Option<Vec<u8>> {
         let (&[a, b, c, d], piece) = body.split_first_chunk()?;

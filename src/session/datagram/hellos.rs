@@ -9,6 +9,7 @@
 use x25519_dalek::PublicKey;
 
 use crate::fep::Key;
+use crate::handshake::Cert;
 use crate::handshake::exchange::{Agreed, CLIENT_SHARE_LEN, Transcript};
 use crate::handshake::messages::{BridgeHello, ClientHello, VERSION};
 use crate::session::{SessionError, frame};
@@ -81,10 +82,22 @@ impl<'a> Reply<'a> {
     }
 }
 
-/// `ck2`.
-pub(super) fn session_key(agreed: Agreed, ck1: &Key, request: &[u8], reply: &[u8]) -> Key {
+/// `ck2`. The client alone chooses `ck1`, so without the bridge's key in the transcript one bridge
+/// could pass a handshake on to another, and the client would not know whom it had reached.
+pub(super) fn session_key(
+    agreed: Agreed,
+    cert: &Cert,
+    ck1: &Key,
+    request: &[u8],
+    reply: &[u8],
+) -> Key {
     let mut transcript = Transcript::default();
-    for item in [b"schlep datagram", request, reply] {
+    for item in [
+        &b"schlep datagram"[..],
+        cert.public.as_bytes(),
+        request,
+        reply,
+    ] {
         transcript.add(item);
     }
     agreed.session_key(ck1, transcript)

@@ -39,6 +39,11 @@ impl Inbox {
         self.late = Some(Opener::new(ck2, self.direction));
     }
 
+    /// How many bytes have come of a handshake message that is not yet whole.
+    pub(super) fn progress(&self) -> usize {
+        self.reassembly.as_ref().map_or(0, Reassembly::known)
+    }
+
     /// Unknown kinds count as chaff, and so do messages under `ck1`, which is not forward secret.
     pub(super) fn receive(
         &mut self,

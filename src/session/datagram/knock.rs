@@ -55,7 +55,8 @@ pub enum Screening {
 pub struct Knock {
     pub(super) ticket: Ticket,
     pub(super) ck1: Key,
-    pub(super) accent: [u8; 32],
+    /// The cert that it was made for.
+    pub(super) cert: Cert,
     pub(super) size: usize,
 }
 
@@ -84,7 +85,7 @@ pub fn screen(identities: &[Identity], datagram: &[u8], unix_now: u64) -> Screen
                 Ok(ticket) => Screening::Knock(Knock {
                     ticket,
                     ck1,
-                    accent: identity.cert().accent(),
+                    cert: identity.cert().clone(),
                     size: datagram.len(),
                 }),
             },

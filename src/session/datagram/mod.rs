@@ -10,6 +10,7 @@
 mod answer;
 mod attempt;
 mod client;
+mod credit;
 #[cfg(feature = "_fuzzing")]
 #[doc(hidden)]
 pub mod forge;
@@ -35,7 +36,10 @@ pub use switchboard::{MAX_SESSIONS, Switchboard, Tally};
 
 use crate::shape::Time;
 
+/// Where each session gets its secrets, and the seeds of its schedule.
+type Entropy = Box<dyn rand::CryptoRng + Send>;
+
 /// A time drawn from a range of milliseconds. A fixed timeout would show on the wire.
-fn draw_millis(range: std::ops::Range<u64>, rng: &mut crate::shape::Rng) -> Time {
+fn draw_millis(range: std::ops::Range<u64>, rng: &mut impl rand::Rng) -> Time {
     Time::from_millis(rand::RngExt::random_range(rng, range))
 }

@@ -2,12 +2,13 @@
 
 use rand::SeedableRng;
 
-use super::draw_millis;
+use super::credit::Credit;
 use super::fragments::Carousel;
 use super::knock::{Knock, Knocker};
 use super::packet::{self, Sealer};
 use super::plan::Plan;
 use super::queue::Queue;
+use super::{Entropy, draw_millis};
 use crate::fep::Key;
 use crate::shape::datagram::{Backlog, Pacer};
 use crate::shape::{Rng, Time};
@@ -20,9 +21,8 @@ pub(super) struct Outbox {
     /// On a client, until it hears from the bridge. Each round then starts with a knock.
     pub(super) knocker: Option<Knocker>,
     knocks: u32,
-    /// On a bridge, until the address has proved that it receives: the bytes that it has sent and
-    /// not yet had back. A forged source address must not make the bridge an amplifier.
-    pub(super) credit: Option<usize>,
+    /// On a bridge, until the address has proved that it receives.
+    pub(super) credit: Option<Credit>,
     not_before: Time,
     rng: Rng,
 }
@@ -35,17 +35,17 @@ impl Outbox {
         ck1: &Key,
         message: Vec<u8>,
         now: Time,
-        rng: &mut Rng,
+        entropy: &mut Entropy,
     ) -> Self {
         Self {
             sealer: Sealer::new(ck1, plan.direction),
-            pacer: plan.pacer(accent, now, Rng::from_rng(rng)),
+            pacer: plan.pacer(accent, now, Rng::from_rng(entropy)),
             carousel: Some(Carousel::new(message)),
             knocker: None,
             knocks: 0,
             credit: None,
             not_before: now,
-            rng: Rng::from_rng(rng),
+            rng: Rng::from_rng(entropy),
         }
     }
 
@@ -78,7 +78,9 @@ impl Outbox {
         let backlog = match &self.carousel {
             Some(carousel) if carousel.due > now => Backlog::Nothing,
             Some(_) => Backlog::Handshake {
-                most: self.credit.unwrap_or(usize::MAX),
+                most: self
+                    .credit
+                    .map_or(usize::MAX, |credit| credit.most().unwrap_or(0)),
             },
             None => queue.backlog(),
         };
@@ -124,16 +126,13 @@ impl Outbox {
 
     fn may_send(&mut self, now: Time, size: usize) -> bool {
         match (&mut self.credit, &self.knocker) {
-            (Some(credit), _) if *credit < size => {
+            (Some(credit), _) => {
+                let paid = credit.spend(size);
                 // A shape that sends at once would otherwise ask again without end.
-                if self.pacer.deadline(true) <= now {
+                if !paid && self.pacer.deadline(true) <= now {
                     self.not_before = now + draw_millis(10..40, &mut self.rng);
                 }
-                false
-            }
-            (Some(credit), _) => {
-                *credit -= size;
-                true
+                paid
             }
             // The prefix is of use only in a flow's first datagram, so that must be the knock.
             (_, Some(knocker)) if knocker.printable && self.knocks == 0 => size >= Knock::MIN_LEN,

@@ -3,12 +3,14 @@
 use std::collections::{BTreeSet, HashMap};
 use std::hash::Hash;
 
+use rand::CryptoRng;
+
 use super::answer::Answer;
 use super::plan::Plan;
-use super::{Drops, Knock, TunnelId};
+use super::{Drops, Entropy, Knock, TunnelId};
 use crate::handshake::Ticket;
 use crate::options::{OptionError, WireOptions};
-use crate::shape::{Direction, Rng, Time};
+use crate::shape::{Direction, Time};
 
 /// The most sessions that a bridge holds. Further clients get silence.
 pub const MAX_SESSIONS: usize = 1024;
@@ -46,7 +48,7 @@ pub struct Switchboard<A> {
     tally: Tally,
     scratch: Vec<u8>,
     wire: Vec<u8>,
-    rng: Rng,
+    entropy: Entropy,
 }
 
 struct Entry<A> {
@@ -58,7 +60,13 @@ struct Entry<A> {
 
 impl<A: Copy + Eq + Hash> Switchboard<A> {
     /// A bridge with no sessions.
-    pub fn new(options: WireOptions, rng: Rng) -> Result<Self, OptionError> {
+    ///
+    /// Every handshake draws its secrets from `entropy`, which should be the operating system. A
+    /// seeded generator would give all past keys to whoever reads its state.
+    pub fn new(
+        options: WireOptions,
+        entropy: impl CryptoRng + Send + 'static,
+    ) -> Result<Self, OptionError> {
         Ok(Self {
             plan: Plan::of(&options, Direction::Down)?,
             options,
@@ -72,7 +80,7 @@ impl<A: Copy + Eq + Hash> Switchboard<A> {
             tally: Tally::default(),
             scratch: Vec::new(),
             wire: Vec::new(),
-            rng,
+            entropy: Box::new(entropy),
         })
     }
 
@@ -92,7 +100,9 @@ impl<A: Copy + Eq + Hash> Switchboard<A> {
                 (datagram, &mut board.scratch),
                 (&board.options, &board.plan),
             );
-            let known = entry.answer.receive(now, input, terms, &mut deliver);
+            let known = entry
+                .answer
+                .receive(now, input, terms, &mut board.entropy, &mut deliver);
             known.then_some(entry.answer.tunnel)
         };
         if offer(self, self.established.get(&from).copied()).is_some() {
@@ -103,6 +113,14 @@ impl<A: Copy + Eq + Hash> Switchboard<A> {
             return false;
         };
         if let Some(tunnel) = tunnel {
+            // A straggler from an attempt that the client gave up must not end its successor.
+            if self.tunnels.get(&tunnel).is_some_and(|live| *live > serial) {
+                if let Some(entry) = self.entries.get_mut(&serial) {
+                    entry.answer.tunnel = None;
+                }
+                self.close(Some(serial));
+                return true;
+            }
             self.handshaking.remove(&from);
             self.close(self.established.get(&from).copied());
             self.close(self.tunnels.get(&tunnel).copied());
@@ -135,7 +153,7 @@ impl<A: Copy + Eq + Hash> Switchboard<A> {
         if self.handshaking.len() >= MAX_HANDSHAKES || open >= self.max_sessions {
             self.close(self.handshaking.values().copied().min());
         }
-        let answer = Box::new(Answer::new(knock, &self.plan, now, &mut self.rng));
+        let answer = Box::new(Answer::new(knock, &self.plan, now));
         self.serial += 1;
         let entry = Entry {
             answer,

@@ -21,11 +21,12 @@ fn is_knock(world: &World, datagram: &Datagram) -> bool {
     )
 }
 
-/// At no time may an address have got more than it had sent.
+/// At no time may an address have got more than it had sent, with or without headers.
 fn assert_no_amplification(world: &World, address: Address) -> usize {
-    let mut got = 0;
+    let (mut got, mut answers) = (0, 0);
     for answer in world.sent(Down).filter(|sent| sent.address == address) {
         got += answer.bytes.len();
+        answers += 1;
         let before = |came: &&Datagram| came.address == address && came.at <= answer.at;
         let distinct: HashSet<_> = world
             .arrived
@@ -33,7 +34,10 @@ fn assert_no_amplification(world: &World, address: Address) -> usize {
             .filter(before)
             .map(|came| &came.bytes)
             .collect();
-        assert!(got <= distinct.iter().map(|bytes| bytes.len()).sum());
+        for headers in [0, 28, 48] {
+            let came = distinct.iter().map(|bytes| bytes.len() + headers).sum();
+            assert!(got + answers * headers <= came);
+        }
     }
     got
 }
@@ -97,8 +101,11 @@ fn recording_gets_silence_from_any_address_and_after_a_restart() {
 
 #[test]
 fn unproved_address_gets_no_more_than_it_sent() {
-    let lopsided = "shape=constant up-size=135 down-size=1444 down-interval=1ms";
-    for options in SHAPES.into_iter().chain([lopsided]) {
+    let lopsided = [
+        "shape=constant up-size=135 down-size=1444 down-interval=1ms",
+        "shape=constant up-size=1444 down-size=64 down-interval=1ms",
+    ];
+    for options in SHAPES.into_iter().chain(lopsided) {
         for seed in 0..3 {
             // A holder of the cert forges a victim's address, and sends everything three times.
             let mut world = World::new(options, seed);

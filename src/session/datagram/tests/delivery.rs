@@ -200,7 +200,7 @@ fn client_gives_up_on_a_dead_bridge_and_sends_nothing_stale_later() {
     let mut world = World::new("shape=off", 10);
     let path = std::mem::replace(&mut world.path, Box::new(|_| Vec::new()));
     world.up(0, b"stale");
-    world.run(40_000);
+    world.run(85_000);
     assert_eq!(world.client.take_error(), Some(SessionError::NoAnswer));
     assert_eq!(world.client.deadline(), None);
     world.path = path;
@@ -237,13 +237,14 @@ fn refusal_reaches_the_client_and_is_not_retried_at_once() {
 #[test]
 fn handshakes_and_sessions_are_capped() {
     let mut world = World::new("shape=off", 12).settled();
+    let cert = world.identity.cert().clone();
     let knock = |n: usize| {
         let ck1 = Key::from_bytes([n as u8; 32]);
         let ticket = crate::handshake::Ticket::new(&ck1, UNIX, UNIX).unwrap();
         Knock {
             ticket,
             ck1,
-            accent: [0; 32],
+            cert: cert.clone(),
             size: 200,
         }
     };

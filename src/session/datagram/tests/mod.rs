@@ -2,6 +2,8 @@
 
 mod attacks;
 mod delivery;
+mod retries;
+mod secrets;
 mod shaping;
 mod vectors;
 

@@ -22,10 +22,14 @@ fn array(name: &str) -> [u8; 32] {
     bytes(name).try_into().unwrap()
 }
 
+fn identity() -> Identity {
+    Identity::from_bytes(&[bytes("S"), bytes("b")].concat().try_into().unwrap())
+}
+
 #[test]
 fn bridge_answers_the_frozen_knock_and_request() {
     let mut world = World::new("", 1);
-    world.identity = Identity::from_bytes(&[bytes("S"), bytes("b")].concat().try_into().unwrap());
+    world.identity = identity();
     for bytes in [all("knock"), all("up-fragment")].concat() {
         world.arrive(Datagram {
             at: world.now,
@@ -65,7 +69,13 @@ fn frozen_messages_give_the_frozen_session_key() {
     assert!(asked.encode() == request && answered.encode() == reply);
 
     let agreed = offer.finish(answered.hello.share).unwrap();
-    let ck2 = hellos::session_key(agreed, &Key::from_bytes(array("ck1")), &request, &reply);
+    let ck2 = hellos::session_key(
+        agreed,
+        identity().cert(),
+        &Key::from_bytes(array("ck1")),
+        &request,
+        &reply,
+    );
     assert_eq!(*ck2.as_bytes(), array("ck2"));
     assert!((0..request.len()).all(|len| Request::decode(&request[..len]).is_none()));
     assert!((0..1123).all(|len| Reply::decode(&reply[..len]).is_err()));

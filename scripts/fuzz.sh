@@ -17,6 +17,6 @@ for target; do
     # shellcheck disable=SC2086 # A list of directories.
     cargo fuzz run --sanitizer none --release --codegen-units 16 "$target" $inputs -- \
         -max_total_time="$FUZZ_SECONDS" -max_len=4096 -timeout=20 -dict=fuzz/words.dict \
-        -print_final_stats=1 || failed="$failed $target"
+        -len_control=0 -print_final_stats=1 || failed="$failed $target"
 done
 [ -z "$failed" ] || { echo "fuzz.sh: failed:$failed; see above, and fuzz/artifacts" >&2; exit 1; }

@@ -21,6 +21,8 @@ pub(super) enum Notice {
 enum Stage {
     /// Under `ck1`, which is not forward secret and so carries no data.
     Handshake,
+    /// Under `ck2`, in a session that is not established and may never be.
+    Switched,
     Data,
     Ended,
 }
@@ -42,10 +44,16 @@ impl Inbox {
     pub(super) fn switch(&mut self, key: Key) {
         if let Some((receiver, stage)) = &mut self.open {
             receiver.rekey(key);
-            *stage = Stage::Data;
+            *stage = Stage::Switched;
             if !std::mem::take(&mut self.partial).is_empty() {
                 receiver.fail();
             }
+        }
+    }
+
+    pub(super) fn admit_data(&mut self) {
+        if let Some((_, stage)) = &mut self.open {
+            *stage = Stage::Data;
         }
     }
 
@@ -111,7 +119,7 @@ fn read_frame(
         }
         (frame::HANDSHAKE, Stage::Handshake) => gather(partial, body)?.map(Notice::Message),
         (frame::SWITCH, Stage::Handshake) => Some(Notice::Switch),
-        (frame::READY, Stage::Data) => Some(Notice::Ready),
+        (frame::READY, Stage::Switched | Stage::Data) => Some(Notice::Ready),
         (frame::END, Stage::Data) => {
             *stage = Stage::Ended;
             Some(Notice::End)

@@ -265,6 +265,7 @@ impl Session {
         }
         if self.is_established() {
             self.handshake_deadline = None;
+            self.inbox.admit_data();
         }
     }
 

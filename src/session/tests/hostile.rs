@@ -90,6 +90,26 @@ fn data_under_the_first_key_is_never_delivered() {
 }
 
 #[test]
+fn data_is_never_delivered_before_the_session_is_established() {
+    let mut bridge = answer_to(&[1], b"");
+    let share = [&[frame::HANDSHAKE][..], &frame::message(&[1; 1184])].concat();
+    inject(&mut bridge, &[&share, &[frame::SWITCH]]);
+    assert!(!bridge.inbox.has_failed());
+    assert!(inject(&mut bridge, &[b"\x04early"]).is_empty());
+}
+
+#[test]
+fn client_that_refused_the_shape_takes_no_data() {
+    let mut pair = pair("", 1);
+    let client = session(&mut pair.client);
+    client.receive(ms(0), &mut [0; 32], &mut Vec::new());
+    let hello = frame::message(&[&[1; 1121][..], b"shape=off"].concat());
+    inject(client, &[&[&[frame::HANDSHAKE][..], &hello].concat()]);
+    assert_eq!(client.error(), Some(SessionError::ShapeImposed));
+    assert!(inject(client, &[&[frame::READY], b"\x04unshaped"]).is_empty());
+}
+
+#[test]
 fn handshake_message_cannot_grow_without_bound() {
     let mut bridge = answer_to(&[1], b"");
     let piece = [&[frame::HANDSHAKE][..], &[0xff; 1000]].concat();

@@ -145,6 +145,7 @@ fn next_message(inbox: &mut Inbox, wire: &mut &mut [u8]) -> Vec<u8> {
 fn stream(mut inbox: Inbox, key: Key, mut wire: &mut [u8]) -> Vec<u8> {
     let mut data = Vec::new();
     inbox.switch(key);
+    inbox.admit_data();
     assert!(matches!(
         inbox.next(&mut wire, &mut data),
         Some(Notice::Ready)

@@ -42,6 +42,8 @@ pub(super) struct Driver<S> {
     socket: Option<S>,
     app: AppSide,
     status: watch::Sender<Status>,
+    /// A copy, which is cheaper to compare with.
+    published: Status,
     /// What is left of the last write, if the socket did not take it whole.
     unsent: Buffer,
     can_write: bool,
@@ -74,6 +76,7 @@ impl<S: Socket> Driver<S> {
             socket: Some(socket),
             app: AppSide::new(attachment),
             status,
+            published: Status::default(),
             unsent: Buffer::default(),
             can_write: true,
             blocked: false,
@@ -248,7 +251,7 @@ impl<S: Socket> Driver<S> {
 
     fn publish(&mut self) {
         let done = self.app.is_done(&self.session);
-        let old = *self.status.borrow();
+        let old = self.published;
         let new = Status {
             established: old.established || self.session.is_established(),
             upstream_ready: self.session.is_upstream_ready(),
@@ -257,6 +260,7 @@ impl<S: Socket> Driver<S> {
             app_done: done || self.app.is_released(),
         };
         if new != old {
+            self.published = new;
             self.status.send_replace(new);
         }
         // Only now, so that whoever sees the application's stream close also sees why.

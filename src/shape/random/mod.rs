@@ -46,6 +46,7 @@ impl Random {
     }
 
     fn burst_write(&mut self, backlog: usize) -> usize {
+        let is_first = self.slack.is_none();
         // Stopping at the first write that covers the data would leave totals bunched just above
         // multiples of the cell size. A slack that is uniform over one cell evens them out.
         let slack = *self
@@ -55,11 +56,13 @@ impl Random {
         while most * CLASS_STEP <= backlog.min(BULK_QUEUE) {
             most *= CLASS_STEP;
         }
-        let size = if most < 4 * SEGMENT {
-            self.sizes.draw(most, &mut self.rng)
+        let size = if is_first && most == self.sizes.small {
+            // Often covers a cell at one go, and each further write would add to its delay.
+            self.sizes.draw(most * 9 / 4, &mut self.rng)
         } else {
-            // The network cuts these into full segments anyway, and fewer writes are cheaper.
-            most / 2 + self.sizes.draw(most / 2, &mut self.rng)
+            // Sizes near the top of their class finish a burst in the fewest writes.
+            let least = most * 2 / 5;
+            least + self.sizes.draw(most - least, &mut self.rng)
         };
         self.slack = (backlog + slack > size).then(|| slack - size.saturating_sub(backlog));
         size

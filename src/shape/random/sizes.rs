@@ -9,7 +9,7 @@ const BINS: usize = 12;
 /// A histogram over `0..1`, to be stretched to whatever range a write calls for.
 pub(in crate::shape) struct Sizes {
     cumulative: [u16; BINS],
-    /// The largest write that is drawn without a backlog.
+    /// The top of the lowest class of sizes.
     pub(in crate::shape) small: usize,
 }
 

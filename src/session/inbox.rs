@@ -1,5 +1,7 @@
 //! The receiving direction: turns wire bytes into the application's data and control messages.
 
+use std::borrow::Cow;
+
 use super::{SessionError, frame};
 use crate::fep::Key;
 use crate::fep::stream::Receiver;
@@ -69,8 +71,12 @@ impl Inbox {
             .is_some_and(|(receiver, _)| receiver.has_failed())
     }
 
-    /// Consumes `wire` up to the next notice, appending data to `app` on the way.
-    pub(super) fn next(&mut self, wire: &mut &mut [u8], app: &mut Vec<u8>) -> Option<Notice> {
+    /// Consumes `wire` up to the next notice, handing data to `app` on the way.
+    pub(super) fn next<'w>(
+        &mut self,
+        wire: &mut &'w mut [u8],
+        app: &mut impl FnMut(Cow<'w, [u8]>),
+    ) -> Option<Notice> {
         let Some((receiver, stage)) = &mut self.open else {
             let wanted = (SALT_LEN - self.partial.len()).min(wire.len());
             self.partial
@@ -79,8 +85,7 @@ impl Inbox {
             return whole.then(|| Notice::Salt(std::mem::take(&mut self.partial)));
         };
         loop {
-            let partial = &mut self.partial;
-            match receiver.next_record(wire, |record| read_frame(record, stage, partial, app))? {
+            match read_frame(receiver.next_record(wire)?, stage, &mut self.partial, app) {
                 Ok(None) => {}
                 Ok(notice) => return notice,
                 Err(Violation) => receiver.fail(),
@@ -103,18 +108,24 @@ impl Inbox {
 /// An authentic frame in the wrong place. It is treated like a bad tag.
 struct Violation;
 
-fn read_frame(
-    record: &[u8],
+fn read_frame<'w>(
+    record: Cow<'w, [u8]>,
     stage: &mut Stage,
     partial: &mut Vec<u8>,
-    app: &mut Vec<u8>,
+    app: &mut impl FnMut(Cow<'w, [u8]>),
 ) -> Result<Option<Notice>, Violation> {
     let Some((&kind, body)) = record.split_first() else {
         return Ok(None);
     };
     Ok(match (kind, *stage) {
         (frame::DATA, Stage::Data) => {
-            app.extend_from_slice(body);
+            app(match record {
+                Cow::Borrowed(record) => Cow::Borrowed(&record[1..]),
+                Cow::Owned(mut record) => {
+                    record.remove(0);
+                    Cow::Owned(record)
+                }
+            });
             None
         }
         (frame::HANDSHAKE, Stage::Handshake) => gather(partial, body)?.map(Notice::Message),

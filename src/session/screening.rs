@@ -77,11 +77,11 @@ fn try_identity(
     let mut receiver = Receiver::new(direction_key(&ck1, UP, &[]));
     let mut copy = records.to_vec();
     let mut unread = copy.as_mut_slice();
-    let Some(record) = receiver.next_record(&mut unread, <[u8]>::to_vec) else {
+    let Some(record) = receiver.next_record(&mut unread) else {
         let whole = Screening::FIRST_LOOK + receiver.payload_len()?;
         return (whole <= Screening::LIMIT).then_some(Screening::NeedMore(whole));
     };
-    let [frame::HANDSHAKE, high, low, hello @ ..] = record.as_slice() else {
+    let [frame::HANDSHAKE, high, low, hello @ ..] = &*record else {
         return None;
     };
     if hello.len() != usize::from(u16::from_be_bytes([*high, *low])) {

@@ -1,5 +1,6 @@
 //! The session over a byte stream.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use super::closing::Closing;
@@ -78,13 +79,23 @@ impl Session {
     /// A caller that leaves the socket unread for a slow application passes an empty slice, so
     /// that `idle-timeout` does not count the pause.
     pub fn receive(&mut self, now: Time, wire: &mut [u8], app: &mut Vec<u8>) {
+        self.receive_pieces(now, wire, |data| app.extend_from_slice(&data));
+    }
+
+    /// [`Self::receive`] without the copy: most pieces of data still lie in `wire`.
+    pub(crate) fn receive_pieces<'w>(
+        &mut self,
+        now: Time,
+        wire: &'w mut [u8],
+        mut app: impl FnMut(Cow<'w, [u8]>),
+    ) {
         let mut rest = wire;
         self.closing.note_arrival(now, 0, false);
         while !rest.is_empty() {
             let len = rest.len().min(self.closing.until_boundary());
             let (mut piece, later) = rest.split_at_mut(len);
             rest = later;
-            while let Some(notice) = self.inbox.next(&mut piece, app) {
+            while let Some(notice) = self.inbox.next(&mut piece, &mut app) {
                 self.handle(now, notice);
             }
             self.closing.note_arrival(now, len, self.inbox.has_failed());

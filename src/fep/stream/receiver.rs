@@ -1,5 +1,7 @@
 //! The figure's `Recv`.
 
+use std::borrow::Cow;
+
 use super::ratchet::Ratchet;
 use super::{EMPTY_PAYLOAD_BLOCK, LENGTH_BLOCK};
 use crate::fep::Key;
@@ -45,49 +47,60 @@ impl Receiver {
 
     /// [`Self::recv`] with one copy fewer. It overwrites `c`.
     pub fn recv_in_place(&mut self, mut c: &mut [u8], m: &mut Vec<u8>) {
-        while self
-            .next_record(&mut c, |data| m.extend_from_slice(data))
-            .is_some()
-        {}
+        while let Some(data) = self.next_record(&mut c) {
+            m.extend_from_slice(&data);
+        }
     }
 
-    /// Consumes `c` up to the end of the next record and hands its data to `deliver`. `None`
-    /// means that `c` is used up or the stream has failed.
-    pub(crate) fn next_record<T>(
-        &mut self,
-        c: &mut &mut [u8],
-        deliver: impl FnOnce(&[u8]) -> T,
-    ) -> Option<T> {
+    /// Consumes `c` up to the end of the next record and returns its data, which lies in `c` unless
+    /// the record came in pieces. `None` means that `c` is used up or the stream has failed.
+    pub(crate) fn next_record<'c>(&mut self, c: &mut &'c mut [u8]) -> Option<Cow<'c, [u8]>> {
         if let Awaiting::Length = self.awaiting {
-            let block = whole_block(&mut self.buf, c, LENGTH_BLOCK)?;
-            let length = self
-                .ratchet
-                .open(block)
-                .and_then(|text| text.first_chunk().copied());
-            self.awaiting = match length.map(|bytes| usize::from(u16::from_be_bytes(bytes))) {
-                Some(length) if length >= EMPTY_PAYLOAD_BLOCK => Awaiting::Payload(length),
-                _ => Awaiting::Nothing,
-            };
-            self.buf.clear();
+            let length = self.next_block(c, LENGTH_BLOCK, |text| Some(text))?;
+            let length = usize::from(u16::from_be_bytes(*length.first_chunk()?));
+            if length >= EMPTY_PAYLOAD_BLOCK {
+                self.awaiting = Awaiting::Payload(length);
+            }
         }
         let Awaiting::Payload(length) = self.awaiting else {
             return None;
         };
-        let block = whole_block(&mut self.buf, c, length)?;
-        let opened = self.ratchet.open(block).and_then(<[u8]>::split_first_chunk);
-        let delivered = opened.map(|(padding, rest)| {
-            deliver(
+        let data = self.next_block(c, length, |text| {
+            let (padding, rest) = text.split_first_chunk()?;
+            Some(
                 rest.get(usize::from(u16::from_be_bytes(*padding))..)
                     .unwrap_or_default(),
             )
-        });
-        self.awaiting = if delivered.is_some() {
-            Awaiting::Length
-        } else {
-            Awaiting::Nothing
-        };
+        })?;
+        self.awaiting = Awaiting::Length;
+        Some(data)
+    }
+
+    /// Opens a block of `len` bytes once it is whole, and returns the `part` of its text. That
+    /// leaves the stream failed until the caller says what comes next.
+    fn next_block<'c>(
+        &mut self,
+        c: &mut &'c mut [u8],
+        len: usize,
+        part: fn(&[u8]) -> Option<&[u8]>,
+    ) -> Option<Cow<'c, [u8]>> {
+        let piece = c.split_off_mut(..(len - self.buf.len()).min(c.len()))?;
+        if piece.len() == len {
+            self.fail();
+            return part(self.ratchet.open(piece)?).map(Cow::Borrowed);
+        }
+        self.buf.extend_from_slice(piece);
+        if self.buf.len() < len {
+            return None;
+        }
+        self.fail();
+        let text = self
+            .ratchet
+            .open(&mut self.buf)
+            .and_then(part)
+            .map(<[u8]>::to_vec);
         self.buf.clear();
-        delivered
+        text.map(Cow::Owned)
     }
 
     /// Opens the records that follow under `key`. Call it between records.
@@ -126,19 +139,4 @@ impl Receiver {
             self.buf = Vec::new();
         }
     }
-}
-
-/// Takes a block of `len` bytes from `c`, going through `buf` only if it is split across calls.
-fn whole_block<'a, 'c: 'a>(
-    buf: &'a mut Vec<u8>,
-    c: &mut &'c mut [u8],
-    len: usize,
-) -> Option<&'a mut [u8]> {
-    let wanted = (len - buf.len()).min(c.len());
-    let piece = c.split_off_mut(..wanted)?;
-    if piece.len() == len {
-        return Some(piece);
-    }
-    buf.extend_from_slice(piece);
-    (buf.len() == len).then_some(buf)
 }

@@ -1,6 +1,7 @@
 //! The driver's half that faces the application: its two queues, and its ways of ending.
 
-use std::io;
+use std::borrow::Cow;
+use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -148,7 +149,38 @@ impl AppSide {
         }
     }
 
-    /// Writes to the application. Returns whether its queue has emptied or its state has changed.
+    /// Writes data straight from where it was decrypted, and queues only what does not go at once.
+    pub(super) fn deliver(
+        &mut self,
+        cx: &mut Context<'_>,
+        now: Time,
+        pieces: &[Cow<[u8]>],
+        session: &mut Session,
+    ) {
+        let mut slices: Vec<_> = pieces
+            .iter()
+            .filter(|piece| !piece.is_empty())
+            .map(|piece| IoSlice::new(piece))
+            .collect();
+        let mut rest = &mut slices[..];
+        if let Slot::Attached(app) = &mut self.slot
+            && !rest.is_empty()
+            && self.writing == Half::Open
+            && self.inbound.is_empty()
+        {
+            self.last_delivery = now;
+            match Pin::new(app).poll_write_vectored(cx, rest) {
+                Poll::Ready(Ok(written)) => IoSlice::advance_slices(&mut rest, written),
+                Poll::Ready(Err(error)) => self.note_error(&error, now, session),
+                Poll::Pending => {}
+            }
+        }
+        for piece in rest {
+            self.inbound.tail(piece.len()).extend_from_slice(piece);
+        }
+    }
+
+    /// Writes what is queued for the application. Returns whether its queue has emptied or its state has changed.
     pub(super) fn poll_write(
         &mut self,
         cx: &mut Context<'_>,

@@ -173,13 +173,16 @@ impl<S: Socket> Driver<S> {
             Poll::Pending => {}
             Poll::Ready(Ok(0) | Err(_)) => self.session.receive_fin(),
             Poll::Ready(Ok(len)) => {
-                let before = self.app.inbound.len();
+                let mut pieces = Vec::new();
                 self.session
-                    .receive(now, arrived.contents(), self.app.inbound.tail(len));
+                    .receive_pieces(now, arrived.contents(), |data| pieces.push(data));
                 self.last_arrival = now;
                 if let Some(metrics) = &self.metrics {
-                    metrics.received.add(len, self.app.inbound.len() - before);
+                    metrics
+                        .received
+                        .add(len, pieces.iter().map(|data| data.len()).sum());
                 }
+                self.app.deliver(cx, now, &pieces, &mut self.session);
                 arrived.clear();
             }
         }

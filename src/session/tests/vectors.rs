@@ -135,7 +135,7 @@ fn inbox(receiver: Receiver) -> Inbox {
 }
 
 fn next_message(inbox: &mut Inbox, wire: &mut &mut [u8]) -> Vec<u8> {
-    match inbox.next(wire, &mut Vec::new()) {
+    match inbox.next(wire, &mut drop) {
         Some(Notice::Message(message)) => message,
         _ => panic!("no handshake message"),
     }
@@ -147,14 +147,19 @@ fn stream(mut inbox: Inbox, key: Key, mut wire: &mut [u8]) -> Vec<u8> {
     inbox.switch(key);
     inbox.admit_data();
     assert!(matches!(
-        inbox.next(&mut wire, &mut data),
+        inbox.next(&mut wire, &mut |piece| data.extend_from_slice(&piece)),
         Some(Notice::Ready)
     ));
     assert!(matches!(
-        inbox.next(&mut wire, &mut data),
+        inbox.next(&mut wire, &mut |piece| data.extend_from_slice(&piece)),
         Some(Notice::End)
     ));
-    assert!(inbox.next(&mut wire, &mut data).is_none() && !inbox.has_failed());
+    assert!(
+        inbox
+            .next(&mut wire, &mut |piece| data.extend_from_slice(&piece))
+            .is_none()
+            && !inbox.has_failed()
+    );
     data
 }
 
@@ -211,7 +216,7 @@ fn bridge_derives_the_frozen_keys_and_reads_the_frozen_client() {
     let ck2 = ck2_after(agreed, &bytes("bridge-salt"), &hello);
     assert_eq!(ck2.as_bytes(), &array("ck2"));
 
-    let switch = inbox.next(&mut wire, &mut Vec::new());
+    let switch = inbox.next(&mut wire, &mut drop);
     assert!(matches!(switch, Some(Notice::Switch)));
     assert_eq!(stream(inbox, direction_key(&ck2, UP, &[]), wire), b"ping");
 }
@@ -302,7 +307,7 @@ fn client_session_is_served_by_the_frozen_bridge() {
     up.extend(written(&mut client, b""));
     let mut wire = &mut up[..];
     assert!(matches!(
-        inbox.next(&mut wire, &mut data),
+        inbox.next(&mut wire, &mut |piece| data.extend_from_slice(&piece)),
         Some(Notice::Switch)
     ));
     assert_eq!(stream(inbox, direction_key(&ck2, UP, &[]), wire), b"ping");

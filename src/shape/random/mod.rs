@@ -15,8 +15,8 @@ use super::{BULK_QUEUE, Direction, Rng, Schedule, Size, Time};
 
 /// A Tor cell in its TLS record.
 const CELL: usize = 536;
-/// Each class of sizes reaches this many times as far as the one below.
-const CLASS_STEP: usize = 3;
+/// The network cuts a write this large into full segments, so only its cost matters.
+const BULK: usize = 12_000;
 /// The mean time between lone padding writes grows with idleness up to this, to spare batteries.
 const LONGEST_MEAN_GAP: f64 = 60.0;
 
@@ -53,15 +53,19 @@ impl Random {
             .slack
             .get_or_insert_with(|| self.rng.random_range(0..CELL));
         let mut most = self.sizes.small;
-        while most * CLASS_STEP <= backlog.min(BULK_QUEUE) {
-            most *= CLASS_STEP;
+        while next_class(most) <= backlog.min(BULK_QUEUE) {
+            most = next_class(most);
         }
         let size = if is_first && most == self.sizes.small {
             // Often covers a cell at one go, and each further write would add to its delay.
             self.sizes.draw(most * 9 / 4, &mut self.rng)
         } else {
             // Sizes near the top of their class finish a burst in the fewest writes.
-            let least = most * 2 / 5;
+            let least = if most < BULK {
+                most * 2 / 5
+            } else {
+                most * 7 / 8
+            };
             least + self.sizes.draw(most - least, &mut self.rng)
         };
         self.slack = (backlog + slack > size).then(|| slack - size.saturating_sub(backlog));
@@ -83,6 +87,16 @@ impl Random {
         let mean = (self.mean_lone_gap + idle / 20.0).min(LONGEST_MEAN_GAP);
         let gap = -mean * (1.0 - self.rng.random::<f64>()).ln();
         self.next_lone = now + Duration::from_secs_f64(gap.max(0.0));
+    }
+}
+
+/// The top of the class of sizes above the one that reaches `most`. A backlog picks the highest
+/// class that it fills, so a large write needs no padding.
+fn next_class(most: usize) -> usize {
+    if most < BULK {
+        most * 3
+    } else {
+        most + most / 8
     }
 }
 

@@ -59,29 +59,49 @@ fn single_cells_cost_at_most_two_and_a_half_times_and_no_size_stands_out() {
     }
 }
 
-/// Looks for a period in the totals, as a censor would: for cells with and without their TLS and
-/// schlep records.
-#[test]
-fn burst_totals_do_not_show_the_cell_size() {
-    for (bridge, most_cells) in [(1, 1), (2, 1), (3, 4), (4, 30)] {
-        let mut random = opened(bridge, 1);
-        let totals: Vec<usize> = (0..10_000)
-            .map(|n| {
-                burst(&mut random, 37 + CELL * (1 + n % most_cells))
-                    .iter()
-                    .sum()
-            })
-            .collect();
-        for period in [514.0, 536.0, 573.0] {
-            let angles = totals
+fn totals(bridge: u64, most_cells: usize) -> Vec<usize> {
+    let mut random = opened(bridge, 1);
+    (0..10_000)
+        .map(|n| {
+            burst(&mut random, 37 + CELL * (1 + n % most_cells))
                 .iter()
-                .map(|&total| total as f64 * std::f64::consts::TAU / period);
-            let (x, y) = angles.fold((0.0, 0.0), |(x, y), angle: f64| {
-                (x + angle.cos(), y + angle.sin())
-            });
-            let strength = f64::hypot(x, y) / totals.len() as f64;
-            assert!(strength < 0.05, "period {period}: {strength}");
+                .sum()
+        })
+        .collect()
+}
+
+/// Looks for a period in the totals, as a censor would. Unpadded bursts would have a strength of 1.
+#[test]
+fn burst_totals_have_no_period_of_one_cell() {
+    for (bridge, most_cells) in (0..6).zip([4, 10, 30].into_iter().cycle()) {
+        let totals = totals(bridge, most_cells);
+        let angles = totals
+            .iter()
+            .map(|&total| total as f64 * std::f64::consts::TAU / CELL as f64);
+        let (x, y) = angles.fold((0.0, 0.0), |(x, y), angle| {
+            (x + angle.cos(), y + angle.sin())
+        });
+        let strength = f64::hypot(x, y) / totals.len() as f64;
+        assert!(strength < 0.05, "bridge {bridge}: {strength}");
+    }
+}
+
+/// No total can be below one cell. Above that, none may be common, least of all the lowest ones.
+#[test]
+fn totals_of_single_cells_have_no_peak_and_no_edge() {
+    for bridge in 0..10 {
+        let mut counts = BTreeMap::<_, usize>::new();
+        for total in totals(bridge, 1) {
+            *counts.entry((total - FRAMED_CELL) / 32).or_default() += 1;
         }
+        assert!(
+            counts.len() > 25 && counts.values().all(|count| *count < 1000),
+            "{counts:?}"
+        );
+        assert!(
+            counts.get(&0).is_none_or(|lowest| *lowest < 100),
+            "{counts:?}"
+        );
     }
 }
 

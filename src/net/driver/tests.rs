@@ -203,17 +203,14 @@ async fn data_that_came_before_the_application_is_delivered_to_it() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn stream_that_lost_data_to_the_last_timer_does_not_end_cleanly() {
+async fn data_outlasts_the_wire_for_a_reader_that_comes_back_late() {
     let (mut client, mut bridge) = streams(&options(Shape::Off)).await;
     client.shutdown().await.unwrap();
     bridge.write_all(&[7; 100_000]).await.unwrap();
     bridge.shutdown().await.unwrap();
-    sleep(seconds(1)).await;
-    let attentive = client.read(&mut [0; 10]).await;
+    bridge.closed().await;
     sleep(seconds(2000)).await;
-    let mut rest = Vec::new();
-    let ending = client.read_to_end(&mut rest).await;
-    assert!(ending.is_err() || attentive.unwrap() + rest.len() == 100_000);
+    assert_eq!(client.read_to_end(&mut Vec::new()).await.unwrap(), 100_000);
 }
 
 /// An application whose connection timed out: one write reports it, and reads then find an end.

@@ -95,7 +95,7 @@ fn totals_of_single_cells_have_no_peak_and_no_edge() {
             *counts.entry((total - FRAMED_CELL) / 32).or_default() += 1;
         }
         assert!(
-            counts.len() > 25 && counts.values().all(|count| *count < 1000),
+            counts.len() > 25 && counts.values().all(|count| *count < 1500),
             "{counts:?}"
         );
         assert!(

@@ -17,6 +17,7 @@ ROOT = Path(__file__).resolve().parent.parent
 PATIENCE = 60.0
 # Below the kernel's own range, so that no other socket takes a port before its process binds it.
 PORTS = itertools.cycle(range(20_000, 32_000))
+NO_PEER = " 00000000:0000 "
 
 T = TypeVar("T")
 
@@ -97,7 +98,11 @@ class Process:
 
         def find() -> bool:
             self._output()
-            return f":{port:04X} 00000000:0000 " in table.read_text()
+            with table.open() as sockets:
+                next(sockets)
+                # TCP lists its listeners first, and the rest is slow to read.
+                listeners = itertools.takewhile(lambda s: udp or NO_PEER in s, sockets)
+                return any(f":{port:04X}{NO_PEER}" in line for line in listeners)
 
         await until(find, f"{self._name} to listen")
 

@@ -13,7 +13,7 @@ TABLE = "Uniformity, p-values"
 PRINTABLE = Schlep("schlep, `prefix=printable`", "prefix=printable")
 OPENING_BYTES = 128
 AT_ONCE = 25
-#: A run makes some twenty tests, so it fails by chance about once in five hundred.
+#: A run makes some thirty tests, so it fails by chance about once in three hundred.
 SIGNIFICANCE = 1e-4
 
 

@@ -111,7 +111,7 @@ async def user(
     return played
 
 
-async def collect(settings: Settings, who: Contender) -> list[Example]:
+async def collect(settings: Settings, who: Contender) -> list[tuple[Flow, bool]]:
     """Return labelled flows of one server."""
     labels = [False, True] * settings.pick(150, 30)
     random.shuffle(labels)
@@ -120,16 +120,13 @@ async def collect(settings: Settings, who: Contender) -> list[Example]:
         users = await together(
             user(bed, observer, labels, dialling) for _ in range(AT_ONCE)
         )
-    return [
-        (
-            features(
-                [p for p in flow.packets if p.time < flow.packets[0].time + SECONDS]
-            ),
-            label,
-        )
-        for played in users
-        for flow, label in played
-    ]
+    return [flow for played in users for flow in played]
+
+
+def example(flow: Flow, label: bool) -> Example:
+    """Describe the same length of every flow."""
+    end = flow.packets[0].time + SECONDS
+    return features([packet for packet in flow.packets if packet.time < end]), label
 
 
 async def run(settings: Settings, findings: Findings) -> None:
@@ -139,8 +136,9 @@ async def run(settings: Settings, findings: Findings) -> None:
         if not settings.peers_only:
             contenders += [OFF, SCHLEP, ADAPTIVE, mimic(Path(directory)), CONSTANT]
         results = await together(collect(settings, who) for who in contenders)
-    for who, examples in zip(contenders, results, strict=True):
-        score = held_out(examples)
+    # Only now, as the arithmetic would stall the workloads that still run.
+    for who, flows in zip(contenders, results, strict=True):
+        score = held_out([example(flow, label) for flow, label in flows])
         low, high = wilson(score.correct, score.tested, 0.95)
         findings.cell(
             TABLE, who.name, "Accuracy", f"{score.correct / score.tested:.0%}"

@@ -101,6 +101,10 @@ impl Run {
         let delivered = self.receive(&datagram);
         assert!(delivered.is_empty() || header.late && kind == MESSAGES);
         assert!(body.starts_with(&delivered));
+        // A copy is not delivered, and earns no credit.
+        let credit = self.credit;
+        assert!(self.receive(&datagram).is_empty(), "delivered twice");
+        self.credit = credit;
         self.forged.push(datagram);
     }
 

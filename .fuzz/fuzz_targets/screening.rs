@@ -44,7 +44,7 @@ fn verdict(wire: &[u8], first: usize) -> Verdict {
             }
         }
         Screening::Garbage => Verdict::Silence,
-        Screening::Stale => Verdict::Stale,
+        Screening::Stale(_) => Verdict::Stale,
         Screening::Caller(caller) => Verdict::Caller {
             consumed: caller.consumed(),
         },

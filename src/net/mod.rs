@@ -4,6 +4,7 @@ mod app;
 mod bridge;
 mod buffer;
 mod census;
+mod clock;
 mod dial;
 mod doorkeeper;
 mod driver;

@@ -11,12 +11,13 @@ use std::task::{Context, Poll};
 
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::{oneshot, watch};
-use tokio::time::{Instant, Sleep};
+use tokio::time::Instant;
 
 use self::app_side::AppSide;
 pub(super) use self::app_side::Attachment;
 use super::Link;
 use super::buffer::Buffer;
+use super::clock::Timer;
 use super::link::Status;
 use super::metrics::Metrics;
 use crate::session::{Incoming, Session, Wire};
@@ -50,7 +51,7 @@ pub(super) struct Driver<S> {
     /// The socket has not finished with the last write.
     blocked: bool,
     start: Instant,
-    timer: Pin<Box<Sleep>>,
+    timer: Timer,
     /// When the timer last fired. Writes on the clock wait for the timer itself: if any wake-up
     /// could send one, they would leave slightly earlier whenever there is traffic.
     fired: Time,
@@ -81,7 +82,7 @@ impl<S: Socket> Driver<S> {
             can_write: true,
             blocked: false,
             start,
-            timer: Box::pin(tokio::time::sleep_until(start)),
+            timer: Timer::default(),
             fired: Time::ZERO,
             last_arrival: Time::ZERO,
             paused: false,
@@ -144,10 +145,7 @@ impl<S: Socket> Driver<S> {
             return false;
         };
         if next > self.fired {
-            if self.timer.deadline() != self.start + next {
-                self.timer.as_mut().reset(self.start + next);
-            }
-            if self.timer.as_mut().poll(cx).is_pending() {
+            if self.timer.poll_until(cx, self.start + next).is_pending() {
                 return false;
             }
             self.fired = self.start.elapsed().max(next);

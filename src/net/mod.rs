@@ -4,7 +4,6 @@ mod app;
 mod bridge;
 mod buffer;
 mod census;
-mod clock;
 mod dial;
 mod doorkeeper;
 mod driver;

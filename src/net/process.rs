@@ -6,7 +6,6 @@ use tokio::runtime::{Builder, Runtime};
 
 /// The runtime that the binary uses.
 pub fn runtime() -> io::Result<Runtime> {
-    super::clock::start()?;
     Builder::new_multi_thread().enable_all().build()
 }
 

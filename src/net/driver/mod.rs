@@ -1,6 +1,7 @@
 //! The task that moves bytes and time between a session, its socket and its application.
 
 mod app_side;
+mod clock;
 #[cfg(test)]
 mod tests;
 
@@ -15,9 +16,9 @@ use tokio::time::Instant;
 
 use self::app_side::AppSide;
 pub(super) use self::app_side::Attachment;
+use self::clock::Timer;
 use super::Link;
 use super::buffer::Buffer;
-use super::clock::Timer;
 use super::link::Status;
 use super::metrics::Metrics;
 use crate::session::{Incoming, Session, Wire};
@@ -82,7 +83,7 @@ impl<S: Socket> Driver<S> {
             can_write: true,
             blocked: false,
             start,
-            timer: Timer::default(),
+            timer: Timer::new(),
             fired: Time::ZERO,
             last_arrival: Time::ZERO,
             paused: false,

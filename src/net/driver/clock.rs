@@ -5,15 +5,23 @@
 //! of a clocked shape shows which it was. This thread sleeps to absolute times, and sees no socket.
 
 use std::collections::BTreeMap;
-use std::io;
 use std::pin::Pin;
-use std::sync::{Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Condvar, LazyLock, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use tokio::time::{Instant, Sleep};
 
-static CLOCK: OnceLock<Clock> = OnceLock::new();
+/// `None` if no thread could be started.
+static CLOCK: LazyLock<Option<Clock>> = LazyLock::new(|| {
+    let thread = std::thread::Builder::new().name("clock".into());
+    thread.spawn(|| CLOCK.as_ref().map(Clock::run)).ok()?;
+    Some(Clock {
+        epoch: std::time::Instant::now(),
+        alarms: Mutex::default(),
+        earlier: Condvar::new(),
+    })
+});
 
 /// Milliseconds since the clock began, then a serial number. Sessions that share a millisecond
 /// share a wake-up.
@@ -29,20 +37,6 @@ struct Clock {
 struct Alarms {
     waiting: BTreeMap<Slot, Waker>,
     serial: u64,
-}
-
-/// Starts the thread. Without it, as under a paused test clock, timers are tokio's.
-pub(super) fn start() -> io::Result<()> {
-    if CLOCK.get().is_none() {
-        let thread = std::thread::Builder::new().name("clock".into());
-        thread.spawn(|| CLOCK.wait().run())?;
-        CLOCK.get_or_init(|| Clock {
-            epoch: std::time::Instant::now(),
-            alarms: Mutex::default(),
-            earlier: Condvar::new(),
-        });
-    }
-    Ok(())
 }
 
 impl Clock {
@@ -82,15 +76,28 @@ impl Clock {
 }
 
 /// The one timer of a task, which must always poll it with the same waker.
-#[derive(Default)]
 pub(super) struct Timer {
+    clock: Option<&'static Clock>,
     alarm: Option<(Instant, Slot)>,
     fallback: Option<Pin<Box<Sleep>>>,
 }
 
 impl Timer {
+    pub(super) fn new() -> Self {
+        // Unit tests need tokio's timer, which can be paused.
+        Self::on(CLOCK.as_ref().filter(|_| !cfg!(test)))
+    }
+
+    fn on(clock: Option<&'static Clock>) -> Self {
+        Self {
+            clock,
+            alarm: None,
+            fallback: None,
+        }
+    }
+
     pub(super) fn poll_until(&mut self, cx: &mut Context<'_>, deadline: Instant) -> Poll<()> {
-        let Some(clock) = CLOCK.get() else {
+        let Some(clock) = self.clock else {
             let new = || Box::pin(tokio::time::sleep_until(deadline));
             let sleep = self.fallback.get_or_insert_with(new);
             if sleep.deadline() != deadline {
@@ -114,7 +121,7 @@ impl Timer {
     }
 
     fn cancel(&mut self) {
-        if let Some((clock, (_, slot))) = CLOCK.get().zip(self.alarm.take()) {
+        if let Some((clock, (_, slot))) = self.clock.zip(self.alarm.take()) {
             let waker = clock.alarms().waiting.remove(&slot);
             // Dropping a waker may drop a task, and its timer with it, so the lock goes first.
             drop(waker);
@@ -125,5 +132,68 @@ impl Timer {
 impl Drop for Timer {
     fn drop(&mut self) {
         self.cancel();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::poll_fn;
+
+    use super::*;
+
+    /// A clock without its thread, so that nothing rings unless the test says so.
+    fn stopped() -> &'static Clock {
+        let epoch = std::time::Instant::now();
+        Box::leak(Box::new(Clock {
+            epoch,
+            alarms: Mutex::default(),
+            earlier: Condvar::new(),
+        }))
+    }
+
+    #[test]
+    fn task_that_traffic_wakes_still_waits_for_the_ring() {
+        let (clock, due) = (stopped(), Instant::now());
+        let mut timer = Timer::on(Some(clock));
+        let cx = &mut Context::from_waker(Waker::noop());
+        assert!(timer.poll_until(cx, due).is_pending() && timer.poll_until(cx, due).is_pending());
+        clock.alarms().waiting.clear();
+        assert!(timer.poll_until(cx, due).is_ready());
+    }
+
+    #[test]
+    fn timer_keeps_one_alarm_and_leaves_none() {
+        let clock = stopped();
+        let mut timer = Timer::on(Some(clock));
+        for hours in 1..10 {
+            let due = Instant::now() + Duration::from_secs(3600 * hours);
+            assert!(
+                timer
+                    .poll_until(&mut Context::from_waker(Waker::noop()), due)
+                    .is_pending()
+            );
+            assert_eq!(clock.alarms().waiting.len(), 1);
+        }
+        drop(timer);
+        assert!(clock.alarms().waiting.is_empty());
+    }
+
+    #[tokio::test]
+    async fn earlier_alarm_rings_while_the_thread_sleeps_for_a_later_one() {
+        let [mut late, mut early] = [(); 2].map(|()| Timer::on(CLOCK.as_ref()));
+        let far = Instant::now() + Duration::from_secs(3600);
+        for _ in 0..5 {
+            let near = Instant::now() + Duration::from_millis(3);
+            let ring = poll_fn(|cx| {
+                assert!(late.poll_until(cx, far).is_pending());
+                early.poll_until(cx, near)
+            });
+            assert!(
+                tokio::time::timeout(Duration::from_secs(60), ring)
+                    .await
+                    .is_ok()
+            );
+            assert!(Instant::now() >= near);
+        }
     }
 }

@@ -4,9 +4,18 @@ use std::io;
 
 use tokio::runtime::{Builder, Runtime};
 
-/// The runtime that the binary uses.
+/// The runtime that the binary uses: a worker for every two cores, unless `TOKIO_WORKER_THREADS`
+/// says otherwise.
+///
+/// The application beside schlep needs cores too, and a session that moves between idle workers
+/// loses its caches, which costs a tenth of its speed.
 pub fn runtime() -> io::Result<Runtime> {
-    Builder::new_multi_thread().enable_all().build()
+    let mut builder = Builder::new_multi_thread();
+    if std::env::var_os("TOKIO_WORKER_THREADS").is_none() {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        builder.worker_threads(cores.div_ceil(2));
+    }
+    builder.enable_all().build()
 }
 
 /// Raises the soft limit on open descriptors as far as it goes, and returns it.

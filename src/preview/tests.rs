@@ -51,7 +51,7 @@ fn unshaped_wire_costs_the_handshake_and_no_delay() {
 
 #[test]
 fn ceiling_is_the_rate_less_the_records_overhead() {
-    let shape = constant((1, 60_000), (1037, 1));
+    let shape = constant((1, 1000), (1037, 1));
     assert!((ceiling(&shape, Down).unwrap() / 1e6 - 1.0).abs() < 0.005);
     assert!((0.5..1.0).contains(&ceiling(&shape, Up).unwrap()));
     let adaptive = Adaptive::new(ms(60_000)).unwrap();

@@ -137,3 +137,25 @@ fn stalled_reader_stops_the_sender_and_loses_no_byte() {
         assert!(received == data[..sent]);
     }
 }
+
+/// Takes over a minute: the system must first forget the closed socket.
+#[test]
+fn closed_application_is_told_from_a_half_closed_one() {
+    let (state, (forward, upstreams)) = (TempDir::new().unwrap(), acceptor());
+    let bridge = Bridge::start(state.path(), forward, &[]);
+    let (client, entrance) = bridge.client();
+    let (mut waiting, mut answering) = (peers::connect(entrance), upstreams.recv().unwrap());
+    waiting.shutdown(Shutdown::Write).unwrap();
+    let before = [&bridge.process, &client].map(descriptors);
+
+    let (closed, _silent) = (peers::connect(entrance), upstreams.recv().unwrap());
+    drop(closed);
+    assert!(
+        eventually(|| ([&bridge.process, &client].map(descriptors) == before).then_some(()))
+            .is_some()
+    );
+
+    answering.write_all(b"late").unwrap();
+    drop(answering);
+    assert_eq!(ending(&mut waiting), Ok(4));
+}

@@ -1,4 +1,4 @@
-//! A thousand `constant` sessions on one bridge: its CPU, and how well it keeps their schedules.
+//! Many `constant` sessions on one bridge: its CPU, and how well it keeps their schedules.
 
 use std::{
     net::{Ipv4Addr, SocketAddr},
@@ -11,6 +11,7 @@ use std::{
 use anyhow::{Context, Result, anyhow};
 
 use crate::{
+    floor,
     plan::Plan,
     process::Process,
     report::{Bound, Report, quantile},
@@ -18,7 +19,6 @@ use crate::{
     tunnel::{CELL, Contender, Entrance, Tunnel, free_address, schlep_client},
 };
 
-const SESSIONS: usize = 1000;
 const BATCH: usize = 20;
 /// Sessions that pass through the tap. The even ones carry data in the second phase.
 const TAPPED: usize = 20;
@@ -31,10 +31,12 @@ const WHO: Contender = Contender::Schlep;
 /// One read of the tap: nanoseconds since the epoch, and bytes.
 type Arrival = (u128, usize);
 
-pub fn run(plan: &Plan, report: &mut Report) -> Result<()> {
+pub fn run<const SESSIONS: usize>(plan: &Plan, report: &mut Report) -> Result<()> {
     if !plan.contenders.contains(&WHO) {
         return Ok(());
     }
+    let bare = floor::cores(SESSIONS, SIZE, INTERVAL)?;
+    report.record("Bare sockets: cores", WHO, bare);
     let (size, interval) = (
         format!("size={SIZE}"),
         format!("interval={}ms", INTERVAL.as_millis()),

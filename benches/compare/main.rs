@@ -6,6 +6,7 @@
 
 mod bulk;
 mod constant;
+mod floor;
 mod handshake;
 mod idle;
 mod plan;
@@ -33,12 +34,13 @@ struct Section {
 }
 
 #[rustfmt::skip]
-const SECTIONS: [Section; 8] = [
+const SECTIONS: [Section; 9] = [
     Section { name: "bulk", by_default: true, run: bulk::run },
     Section { name: "round-trip", by_default: true, run: round_trip::run },
     Section { name: "udp", by_default: true, run: udp::run },
     Section { name: "handshake", by_default: true, run: handshake::run },
-    Section { name: "constant", by_default: true, run: constant::run },
+    Section { name: "constant", by_default: true, run: constant::run::<1000> },
+    Section { name: "constant-400", by_default: true, run: constant::run::<400> },
     Section { name: "idle", by_default: true, run: idle::run },
     Section { name: "probes", by_default: true, run: probes::run },
     Section { name: "soak", by_default: false, run: soak::run },

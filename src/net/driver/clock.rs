@@ -6,6 +6,8 @@
 
 use std::collections::BTreeMap;
 use std::pin::Pin;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Condvar, LazyLock, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
@@ -16,12 +18,13 @@ use tokio::time::{Instant, Sleep};
 static CLOCK: LazyLock<Option<Clock>> = LazyLock::new(|| {
     let thread = std::thread::Builder::new().name("clock".into());
     thread.spawn(|| CLOCK.as_ref().map(Clock::run)).ok()?;
-    Some(Clock {
-        epoch: std::time::Instant::now(),
-        alarms: Mutex::default(),
-        earlier: Condvar::new(),
-    })
+    Some(Clock::new())
 });
+
+/// This many alarms in each millisecond take a good part of a core.
+const CROWD: u64 = 24;
+/// The milliseconds over which alarms are counted.
+const CENSUS: u64 = 100;
 
 /// Milliseconds since the clock began, then a serial number. Sessions that share a millisecond
 /// share a wake-up.
@@ -31,6 +34,9 @@ struct Clock {
     epoch: std::time::Instant,
     alarms: Mutex<Alarms>,
     earlier: Condvar,
+    /// Every alarm before this millisecond has rung. It changes only under the lock.
+    rung_until: AtomicU64,
+    crowded: AtomicBool,
 }
 
 #[derive(Default)]
@@ -40,11 +46,26 @@ struct Alarms {
 }
 
 impl Clock {
+    fn new() -> Self {
+        Self {
+            epoch: std::time::Instant::now(),
+            alarms: Mutex::default(),
+            earlier: Condvar::new(),
+            rung_until: AtomicU64::new(0),
+            crowded: AtomicBool::new(false),
+        }
+    }
+
+    fn has_rung(&self, (tick, _): Slot) -> bool {
+        tick < self.rung_until.load(Relaxed)
+    }
+
     fn alarms(&self) -> MutexGuard<'_, Alarms> {
         self.alarms.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn run(&self) {
+        let (mut counted_from, mut count) = (0, 0);
         loop {
             let mut alarms = self.alarms();
             let now = self.epoch.elapsed();
@@ -53,9 +74,17 @@ impl Clock {
             if due > now {
                 drop(self.earlier.wait_timeout(alarms, due - now));
             } else {
-                let later = alarms.waiting.split_off(&(now.as_millis() as u64 + 1, 0));
+                let next = now.as_millis() as u64 + 1;
+                let later = alarms.waiting.split_off(&(next, 0));
                 let ringing = std::mem::replace(&mut alarms.waiting, later);
+                self.rung_until.store(next, Relaxed);
                 drop(alarms);
+                count += ringing.len() as u64;
+                if next - counted_from >= CENSUS {
+                    self.crowded
+                        .store(count >= CROWD * (next - counted_from), Relaxed);
+                    (counted_from, count) = (next, 0);
+                }
                 ringing.into_values().for_each(Waker::wake);
             }
         }
@@ -65,7 +94,8 @@ impl Clock {
         let offset = deadline.into_std().saturating_duration_since(self.epoch);
         let mut alarms = self.alarms();
         alarms.serial += 1;
-        let slot = (offset.as_nanos().div_ceil(1_000_000) as u64, alarms.serial);
+        let tick = offset.as_nanos().div_ceil(1_000_000) as u64;
+        let slot = (tick.max(self.rung_until.load(Relaxed)), alarms.serial);
         let first = alarms.waiting.first_key_value();
         if first.is_none_or(|(first, _)| slot < *first) {
             self.earlier.notify_one();
@@ -96,6 +126,15 @@ impl Timer {
         }
     }
 
+    /// Whether the process has so many clocked sessions that they should save work.
+    pub(super) fn is_crowded(&self) -> bool {
+        #[cfg(test)]
+        if super::tests::CROWDED.get() {
+            return true;
+        }
+        self.clock.is_some_and(|clock| clock.crowded.load(Relaxed))
+    }
+
     pub(super) fn poll_until(&mut self, cx: &mut Context<'_>, deadline: Instant) -> Poll<()> {
         let Some(clock) = self.clock else {
             let new = || Box::pin(tokio::time::sleep_until(deadline));
@@ -108,7 +147,7 @@ impl Timer {
         match self.alarm {
             // Only the thread's own ring counts, or a task that traffic woke would be earlier.
             Some((set_for, slot)) if set_for == deadline => {
-                if Instant::now() >= deadline && !clock.alarms().waiting.contains_key(&slot) {
+                if clock.has_rung(slot) {
                     return Poll::Ready(());
                 }
             }
@@ -121,7 +160,9 @@ impl Timer {
     }
 
     fn cancel(&mut self) {
-        if let Some((clock, (_, slot))) = self.clock.zip(self.alarm.take()) {
+        if let Some((clock, (_, slot))) = self.clock.zip(self.alarm.take())
+            && !clock.has_rung(slot)
+        {
             let waker = clock.alarms().waiting.remove(&slot);
             // Dropping a waker may drop a task, and its timer with it, so the lock goes first.
             drop(waker);
@@ -143,12 +184,7 @@ mod tests {
 
     /// A clock without its thread, so that nothing rings unless the test says so.
     fn stopped() -> &'static Clock {
-        let epoch = std::time::Instant::now();
-        Box::leak(Box::new(Clock {
-            epoch,
-            alarms: Mutex::default(),
-            earlier: Condvar::new(),
-        }))
+        Box::leak(Box::new(Clock::new()))
     }
 
     #[test]
@@ -157,7 +193,7 @@ mod tests {
         let mut timer = Timer::on(Some(clock));
         let cx = &mut Context::from_waker(Waker::noop());
         assert!(timer.poll_until(cx, due).is_pending() && timer.poll_until(cx, due).is_pending());
-        clock.alarms().waiting.clear();
+        clock.rung_until.store(u64::MAX, Relaxed);
         assert!(timer.poll_until(cx, due).is_ready());
     }
 

@@ -8,7 +8,8 @@ mod tests;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::{oneshot, watch};
@@ -30,6 +31,8 @@ const INBOUND_LIMIT: usize = 64 * 1024;
 /// A task lets others run after this many rounds, so one fast peer cannot starve the rest.
 const ROUNDS_PER_TURN: usize = 6;
 const WRITES_PER_ROUND: usize = 16;
+/// The longest that a crowded process leaves arrivals to wait for a session's next write.
+const READ_DELAY: Duration = Duration::from_millis(25);
 
 /// The connection to the peer.
 pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
@@ -110,7 +113,8 @@ impl<S: Socket> Driver<S> {
             let now = self.start.elapsed();
             // The clock's write goes first, so that its time does not depend on the other work.
             let mut busy = self.poll_timer(cx) && self.poll_write(cx, now);
-            busy |= self.poll_read(cx, now);
+            let watch = !self.reads_at_ticks(now);
+            busy |= self.poll_read(cx, now, watch);
             self.session.handle_timers(now);
             self.app.check(now, &mut self.session);
             if self.session.incoming() == Incoming::Ended {
@@ -125,7 +129,7 @@ impl<S: Socket> Driver<S> {
             if self.socket.is_none() && self.app.is_released() {
                 return Poll::Ready(Turn::Done);
             }
-            if !busy && !self.poll_timer(cx) {
+            if !busy && (watch || self.reads_at_ticks(now)) && !self.poll_timer(cx) {
                 self.park();
                 return Poll::Pending;
             }
@@ -154,7 +158,21 @@ impl<S: Socket> Driver<S> {
         true
     }
 
-    fn poll_read(&mut self, cx: &mut Context<'_>, now: Time) -> bool {
+    /// Whether arrivals can wait for the next write, which halves the wake-ups of a clocked
+    /// session. It depends on the load and the schedule, never on what arrives.
+    fn reads_at_ticks(&self, now: Time) -> bool {
+        let soon = |due| due > Time::ZERO && due <= now + READ_DELAY;
+        self.timer.is_crowded()
+            && self.can_write
+            && !self.blocked
+            && self
+                .session
+                .write_deadline(self.app.outbound.len())
+                .is_some_and(soon)
+    }
+
+    /// With `watch`, later arrivals wake the task.
+    fn poll_read(&mut self, cx: &mut Context<'_>, now: Time, watch: bool) -> bool {
         let Some(socket) = &mut self.socket else {
             return false;
         };
@@ -167,7 +185,8 @@ impl<S: Socket> Driver<S> {
             return false;
         }
         let mut arrived = Buffer::default();
-        let outcome = arrived.poll_fill(cx, socket, READ_SIZE);
+        let waker = if watch { cx.waker() } else { Waker::noop() };
+        let outcome = arrived.poll_fill(&mut Context::from_waker(waker), socket, READ_SIZE);
         match outcome {
             Poll::Pending => {}
             Poll::Ready(Ok(0) | Err(_)) => self.session.receive_fin(),

@@ -1,5 +1,6 @@
 //! Drivers on tokio's paused clock, joined by pipes.
 
+use std::cell::Cell;
 use std::io::{self, ErrorKind};
 use std::time::Duration;
 
@@ -261,4 +262,36 @@ async fn upstream_that_timed_out_is_no_clean_end() {
         Err(SessionError::Aborted)
     );
     assert!(client.read(&mut [0]).await.is_err());
+}
+
+thread_local! {
+    /// Stands in for a clock with many alarms.
+    pub(super) static CROWDED: Cell<bool> = const { Cell::new(false) };
+}
+
+#[tokio::test(start_paused = true)]
+async fn crowded_process_reads_at_its_ticks_and_still_carries_and_closes() {
+    CROWDED.set(true);
+    assert_eq!(conduct(b"garbage").await, conduct(b"").await);
+    for shape in [
+        Shape::Constant(Constant::default()),
+        Shape::Random,
+        Shape::Off,
+    ] {
+        let (mut client, mut bridge) = streams(&options(shape)).await;
+        // Through the opening of `random` and beyond it.
+        for _ in 0..100 {
+            let sent = Instant::now();
+            client.write_all(b"ping").await.unwrap();
+            bridge.read_exact(&mut [0; 4]).await.unwrap();
+            assert!(sent.elapsed() < Duration::from_millis(100));
+            sleep(Duration::from_millis(37)).await;
+        }
+        let (closed, start) = ([client.closed(), bridge.closed()], Instant::now());
+        drop((client, bridge));
+        for side in closed {
+            side.await;
+        }
+        assert!(start.elapsed() < seconds(1));
+    }
 }

@@ -31,7 +31,8 @@ demo: ## Fetch a file through schlep on a private Tor network
 
 test: lint ## Run every check and test, fetching the tools that they need
 	$(CARGO) test --locked --no-fail-fast
-	$(CARGO) test --locked --no-default-features --lib
+	@# Unoptimised, the pure-Rust cipher would make the exhaustive tests take half an hour.
+	$(CARGO) test --locked --no-default-features --lib --config profile.test.package.schlep.opt-level=1
 	"$(TOOLS)/python3" -m unittest experiments.test_analysis
 
 lint: ## Check formatting, lints and types

@@ -2,7 +2,6 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::{ArgGroup, Args};
@@ -21,9 +20,6 @@ Examples:
   schlep client --listen 2222 --line-file bridge.txt shape=adaptive
   schlep client --udp --listen 51820 --line-file bridge.txt
   ssh -o ProxyCommand='schlep client --stdio --line-file bridge.txt' user@host";
-
-/// Keeps the loop from spinning while the process is out of descriptors.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// Carry local connections to the service behind a bridge
 #[derive(Args)]
@@ -75,15 +71,7 @@ async fn serve(address: SocketAddr, remote: Arc<Remote>) -> Result<()> {
     let listener = net::listen(address)?;
     log::info!("listening on {}", listener.local_addr()?);
     loop {
-        let mut app = match listener.accept().await {
-            Ok((app, _)) => app,
-            Err(error) => {
-                log::warn!("cannot accept a connection: {error}");
-                tokio::time::sleep(ACCEPT_PAUSE).await;
-                continue;
-            }
-        };
-        let _ = app.set_nodelay(true);
+        let mut app = net::accept_app(&listener).await;
         // A failure to connect must not look like an empty reply.
         app.reset_on_drop(true);
         let remote = remote.clone();

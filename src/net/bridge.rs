@@ -9,12 +9,10 @@ use std::time::Duration;
 use tokio::net::TcpListener;
 use tokio::time::Instant;
 
-use super::census::Census;
-use super::doorkeeper::Doorkeeper;
+use super::admission::{Census, Doorkeeper, Stranger};
 use super::driver::Driver;
 use super::link::os_rng;
 use super::metrics::{self, Metrics, Outcome};
-use super::stranger::Stranger;
 use super::{App, Link, ListenError, Socket, listen, raise_descriptor_limit};
 use crate::handshake::Cert;
 use crate::logging::Scrubbed;
@@ -236,7 +234,7 @@ impl Bridge {
         if let Some(schedule) = schedule {
             session.set_schedule(schedule);
         }
-        let (mut driver, link) = Driver::new(session, socket);
+        let (mut driver, handle) = Driver::new(session, socket);
         driver.receive(&mut rest);
         driver.metrics = Some(self.0.metrics.clone());
         let bridge = self.clone();
@@ -249,7 +247,7 @@ impl Bridge {
             driver.run().await;
             drop(live);
         });
-        link
+        Link(handle)
     }
 
     async fn forward<A: App>(

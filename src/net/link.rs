@@ -3,34 +3,20 @@
 use std::pin::Pin;
 
 use rand::SeedableRng;
-use tokio::sync::{oneshot, watch};
+use tokio::sync::watch;
 
-use super::driver::{Attachment, Driver};
+use super::driver::{Attachment, Driver, Handle, Status};
 use super::{App, Socket, Stream};
 use crate::options::ClientOptions;
 use crate::session::{Session, SessionError};
 use crate::shape::{Rng, Schedule};
 use crate::state::unix_time;
 
-/// What a driver tells its handles.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub(super) struct Status {
-    pub(super) established: bool,
-    pub(super) upstream_ready: bool,
-    /// The peer's authenticated end has arrived.
-    pub(super) whole: bool,
-    pub(super) error: Option<SessionError>,
-    pub(super) app_done: bool,
-}
-
 /// A session whose handshake is done, waiting for its application.
 ///
 /// The session runs in a task of its own, which keeps to the schedule and closes by the close rule
 /// whatever becomes of this handle. Dropping it aborts the session.
-pub struct Link {
-    attach: oneshot::Sender<Attachment>,
-    status: watch::Receiver<Status>,
-}
+pub struct Link(pub(super) Handle);
 
 /// A client's handshake that is under way. Await it for the [`Link`].
 #[must_use = "dropping it aborts the session"]
@@ -53,9 +39,9 @@ pub fn connect_with_schedule(
 }
 
 fn start(session: Session, socket: impl Socket) -> Connecting {
-    let (driver, link) = Driver::new(session, socket);
+    let (driver, handle) = Driver::new(session, socket);
     tokio::spawn(driver.run());
-    Connecting(link)
+    Connecting(Link(handle))
 }
 
 impl Connecting {
@@ -85,13 +71,6 @@ pub(super) fn os_rng() -> Rng {
 }
 
 impl Link {
-    pub(super) fn new(
-        attach: oneshot::Sender<Attachment>,
-        status: watch::Receiver<Status>,
-    ) -> Self {
-        Self { attach, status }
-    }
-
     /// Carries `app` through the session, and returns when it has been closed.
     pub async fn relay(self, app: impl App) -> Result<(), SessionError> {
         let mut status = self.attach(Ok(Box::new(app)));
@@ -113,7 +92,7 @@ impl Link {
     /// Completes when the session is over. Await it before the process exits, or the connection
     /// would close ahead of its schedule.
     pub fn closed(&self) -> impl Future<Output = ()> + Send + use<> {
-        closed(self.status.clone())
+        closed(self.0.status.clone())
     }
 
     pub(super) async fn established(mut self) -> Result<Self, SessionError> {
@@ -124,12 +103,13 @@ impl Link {
         if let Ok(app) = &mut attachment {
             app.reset_on_drop(true);
         }
-        let _ = self.attach.send(attachment);
-        self.status
+        let _ = self.0.attach.send(attachment);
+        self.0.status
     }
 
     async fn reach(&mut self, reached: fn(&Status) -> bool) -> Result<(), SessionError> {
         match self
+            .0
             .status
             .wait_for(|status| reached(status) || status.error.is_some())
             .await

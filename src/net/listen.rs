@@ -2,12 +2,15 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 
 /// The system lowers this to its own limit.
 const BACKLOG: i32 = 4096;
+/// An accept that fails for lack of descriptors would fail again at once.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// An address could not be bound.
 #[derive(Debug, thiserror::Error)]
@@ -52,6 +55,22 @@ pub fn listen(address: SocketAddr) -> Result<TcpListener, ListenError> {
         TcpListener::from_std(socket.into())
     });
     listening.map_err(ListenError::at(address))
+}
+
+/// The next application that connects to a client. No error ends the wait.
+pub(crate) async fn accept_app(listener: &TcpListener) -> TcpStream {
+    loop {
+        match listener.accept().await {
+            Ok((app, _)) => {
+                let _ = app.set_nodelay(true);
+                return app;
+            }
+            Err(error) => {
+                log::warn!("cannot accept a local connection: {error}");
+                tokio::time::sleep(ACCEPT_PAUSE).await;
+            }
+        }
+    }
 }
 
 /// A non-blocking socket that suits `address`.

@@ -9,7 +9,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 
-use super::census::Census;
+use super::admission::Census;
 use crate::session::datagram::Drops;
 
 const MAX_REQUEST: usize = 8192;
@@ -18,7 +18,7 @@ const SCRAPE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// How a connection's handshake ended.
 #[derive(Clone, Copy)]
-pub(super) enum Outcome {
+pub(crate) enum Outcome {
     Established,
     /// No key opened it.
     Garbage,
@@ -47,7 +47,7 @@ const OUTCOMES: [&str; 8] = [
 ];
 
 #[derive(Default)]
-pub(super) struct Metrics {
+pub(crate) struct Metrics {
     handshakes: [AtomicU64; OUTCOMES.len()],
     upstream_failures: AtomicU64,
     /// Messages that a UDP bridge dropped: too large, and backed up.

@@ -7,8 +7,8 @@ use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf};
 use tokio::sync::watch;
 
-use super::link::{self, Status};
-use super::{Link, Plain};
+use super::driver::Status;
+use super::{Link, Plain, link};
 use crate::session::SessionError;
 
 const BUFFER: usize = 64 * 1024;

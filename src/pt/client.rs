@@ -2,7 +2,6 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
@@ -16,9 +15,6 @@ use crate::logging::Scrubbed;
 use crate::net::{self, App, DialError, Dialer, Link, Target};
 use crate::options::{ClientOptions, OptionError};
 use crate::session::SessionError;
-
-/// An accept that fails for lack of descriptors would fail again at once.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// Binds the listener, reports it, and serves it from a task of its own.
 pub(super) async fn start(
@@ -67,16 +63,7 @@ pub(super) async fn start(
 
 async fn accept(listener: TcpListener, serve: impl Fn(TcpStream)) {
     loop {
-        match listener.accept().await {
-            Ok((app, _)) => {
-                let _ = app.set_nodelay(true);
-                serve(app);
-            }
-            Err(error) => {
-                log::warn!("cannot accept a local connection: {error}");
-                tokio::time::sleep(ACCEPT_PAUSE).await;
-            }
-        }
+        serve(net::accept_app(&listener).await);
     }
 }
 

@@ -18,7 +18,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use zeroize::Zeroizing;
 
 use super::NAME;
-use crate::net::proxy::socks5::read_array;
+use crate::net::dial::proxy::socks5::read_array;
 
 const COOKIE_HEADER: &[u8; 32] = b"! Extended ORPort Auth Cookie !\n";
 const SERVER_LABEL: &[u8] = b"ExtORPort authentication server-to-client hash";

@@ -15,7 +15,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::args::{self, ArgsError, Pairs};
-use crate::net::proxy::socks5::{
+use crate::net::dial::proxy::socks5::{
     ADDRESS_NAME, ADDRESS_V4, ADDRESS_V6, CONNECT, LOGIN_VERSION, METHOD_LOGIN, METHOD_NONE,
     METHOD_UNACCEPTABLE, VERSION, read_array,
 };

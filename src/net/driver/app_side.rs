@@ -9,16 +9,13 @@ use std::time::Duration;
 use tokio::io::AsyncWrite;
 use tokio::sync::oneshot;
 
-use crate::net::App;
-use crate::net::app::PATIENCE;
+use super::Attachment;
+use super::app::{App, PATIENCE};
 use crate::net::buffer::Buffer;
 use crate::session::{Incoming, Session, SessionError};
 use crate::shape::Time;
 
 const CHECK_PERIOD: Duration = Duration::from_secs(5);
-
-/// The application, or the reason why there will be none.
-pub(in crate::net) type Attachment = Result<Box<dyn App>, SessionError>;
 
 enum Slot {
     Awaited(oneshot::Receiver<Attachment>),

@@ -1,7 +1,9 @@
 //! The task that moves bytes and time between a session, its socket and its application.
 
+mod app;
 mod app_side;
 mod clock;
+mod handle;
 #[cfg(test)]
 mod tests;
 
@@ -15,12 +17,11 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::{oneshot, watch};
 use tokio::time::Instant;
 
+pub use self::app::{App, Plain};
 use self::app_side::AppSide;
-pub(super) use self::app_side::Attachment;
 use self::clock::Timer;
-use super::Link;
+pub(super) use self::handle::{Attachment, Handle, Status};
 use super::buffer::Buffer;
-use super::link::Status;
 use super::metrics::Metrics;
 use crate::session::{Incoming, Session, Wire};
 use crate::shape::Time;
@@ -72,7 +73,7 @@ enum Turn {
 
 impl<S: Socket> Driver<S> {
     /// The session's time counts from now.
-    pub(super) fn new(session: Session, socket: S) -> (Box<Self>, Link) {
+    pub(super) fn new(session: Session, socket: S) -> (Box<Self>, Handle) {
         let (attach, attachment) = oneshot::channel();
         let (status, watcher) = watch::channel(Status::default());
         let start = Instant::now();
@@ -93,7 +94,13 @@ impl<S: Socket> Driver<S> {
             keeper: None,
             metrics: None,
         };
-        (Box::new(driver), Link::new(attach, watcher))
+        (
+            Box::new(driver),
+            Handle {
+                attach,
+                status: watcher,
+            },
+        )
     }
 
     /// Gives the session bytes that were read before it began.

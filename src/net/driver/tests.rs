@@ -10,7 +10,7 @@ use tokio::time::sleep;
 
 use super::*;
 use crate::handshake::Identity;
-use crate::net::Stream;
+use crate::net::{Link, Stream};
 use crate::options::{ClientOptions, WireOptions};
 use crate::session::{Screening, SessionError, screen};
 use crate::shape::{Constant, Rng, Shape};
@@ -31,10 +31,10 @@ fn options(shape: Shape) -> ClientOptions {
 }
 
 fn spawn(session: Session, socket: DuplexStream, keeper: Option<Keeper<DuplexStream>>) -> Link {
-    let (mut driver, link) = Driver::new(session, socket);
+    let (mut driver, handle) = Driver::new(session, socket);
     driver.keeper = keeper;
     tokio::spawn(driver.run());
-    link
+    Link(handle)
 }
 
 /// A client and a bridge, and the bridge's socket if its session gives up.

@@ -8,7 +8,8 @@ use mio::net::UdpSocket;
 
 use super::entropy::SystemRng;
 use super::flows::Flows;
-use super::port::{self, Peer, Port};
+use super::peer::Peer;
+use super::port::{self, Port};
 use super::reactor::{BATCH, BUFFER, Reactor};
 use super::report::DropReport;
 use crate::options::{ClientOptions, OptionError};

@@ -8,10 +8,10 @@ use std::sync::{Arc, mpsc};
 
 use mio::Waker;
 
+use super::peer::Peer;
 use super::places::Places;
-use super::port::Peer;
 use crate::handshake::Ticket;
-use crate::net::doorkeeper::{Door, Doorkeeper};
+use crate::net::admission::{Door, Doorkeeper};
 use crate::session::datagram::{Knock, Screening, screen};
 use crate::state::unix_time;
 

@@ -8,6 +8,7 @@ mod client;
 mod entropy;
 mod flows;
 mod lobby;
+mod peer;
 mod places;
 mod port;
 mod reactor;

@@ -7,7 +7,7 @@
 use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, SocketAddr};
 
-use crate::net::census::source;
+use crate::net::admission::source;
 
 /// The places in all, which are fewer than the doorkeeper queues, and those of one source.
 const LIMITS: (usize, usize) = (24, 8);

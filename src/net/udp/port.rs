@@ -1,24 +1,17 @@
 //! UDP sockets: the one that an end listens on, and those that it dials from.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use mio::net::UdpSocket;
 use socket2::Type;
 
+use super::peer::Peer;
 use crate::net::ListenError;
 use crate::net::listen::unbound;
 
 /// Rides out a pause of the thread at full speed. The system lowers it to its own limit.
 const RECEIVE_BUFFER: usize = 2 << 20;
-
-/// Where a datagram came from.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Peer {
-    pub(super) address: SocketAddr,
-    /// Which of this host's addresses it went to, if the port has several.
-    pub(super) local: Option<IpAddr>,
-}
 
 /// A bound UDP port.
 pub struct Port {

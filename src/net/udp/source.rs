@@ -14,7 +14,7 @@ use nix::sys::socket::{
     sockopt,
 };
 
-use super::port::Peer;
+use super::peer::Peer;
 
 /// Room for one control message, aligned as its header must be.
 #[repr(align(8))]

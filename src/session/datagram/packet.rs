@@ -17,6 +17,8 @@ pub(super) const PACKETS_PER_KEY: u32 = 1 << 20;
 const HEADER: usize = 4;
 /// The size of a datagram whose packet has no body.
 pub(super) const OVERHEAD: usize = datagram::OVERHEAD + HEADER;
+/// What stands before each message in the body of a MESSAGES packet.
+pub(super) const MESSAGE_HEADER: usize = 6;
 
 pub(super) const CHAFF: u8 = 0;
 pub(super) const FRAGMENT: u8 = 1;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Knock, fragments, packet, queue};
+use super::{Knock, fragments, packet};
 use crate::options::{OptionError, WireOptions};
 use crate::shape::datagram::{self, Bounds, Pacer, USUAL_MTU};
 use crate::shape::{Direction, Rng, Shape, Time};
@@ -10,7 +10,7 @@ use crate::shape::{Direction, Rng, Shape, Time};
 /// The `mtu` of a side that names none. IPv6 over PPPoE carries it unfragmented.
 pub const DEFAULT_MTU: usize = USUAL_MTU;
 /// The fewest bytes that the tunnel adds to a message.
-pub const MESSAGE_OVERHEAD: usize = packet::OVERHEAD + queue::HEADER;
+pub const MESSAGE_OVERHEAD: usize = packet::OVERHEAD + packet::MESSAGE_HEADER;
 
 /// Smaller datagrams would need too many for the bridge's hello.
 const SMALLEST_DOWN: usize = 64;

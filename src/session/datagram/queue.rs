@@ -13,7 +13,6 @@ use super::{MESSAGE_OVERHEAD, packet};
 use crate::shape::Time;
 use crate::shape::datagram::Backlog;
 
-pub(super) const HEADER: usize = 6;
 const MAX_MESSAGES: usize = 512;
 /// By then the application has sent its message again, or given up.
 const SHELF_LIFE: Duration = Duration::from_secs(5);
@@ -76,7 +75,7 @@ impl Queue {
 
     /// Returns whether there was room.
     pub(super) fn push(&mut self, now: Time, flow: u32, message: &[u8]) -> bool {
-        let len = HEADER + message.len();
+        let len = packet::MESSAGE_HEADER + message.len();
         if len > self.room {
             self.drops.too_large += 1;
             self.drops.largest = self.room + packet::OVERHEAD - MESSAGE_OVERHEAD;

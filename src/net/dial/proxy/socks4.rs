@@ -10,7 +10,7 @@ use std::net::IpAddr;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::{Login, ProxyError, Target};
-use crate::net::target::Host;
+use crate::net::dial::target::Host;
 
 const NAME_FOLLOWS: [u8; 4] = [0, 0, 0, 1];
 

@@ -7,11 +7,11 @@ use std::time::Duration;
 use tokio::io::AsyncWriteExt;
 use tokio::time::Instant;
 
-use super::Socket;
-use super::buffer::Buffer;
 use super::census::Held;
 use super::doorkeeper::{Door, Doorkeeper};
-use super::metrics::{Metrics, Outcome};
+use crate::net::Socket;
+use crate::net::buffer::Buffer;
+use crate::net::metrics::{Metrics, Outcome};
 use crate::session::{Caller, Screening, screen};
 use crate::state::unix_time;
 
@@ -19,7 +19,7 @@ use crate::state::unix_time;
 const KEPT: usize = 2048;
 const DISCARD_SIZE: usize = 64 * 1024;
 
-pub(super) struct Stranger<S> {
+pub(crate) struct Stranger<S> {
     socket: S,
     held: Held,
     idle_timeout: Option<Duration>,
@@ -28,7 +28,7 @@ pub(super) struct Stranger<S> {
 }
 
 /// The peer has closed, or the socket was evicted or idle for too long.
-pub(super) struct Gone;
+pub(crate) struct Gone;
 
 enum Verdict {
     NeedMore(usize),
@@ -37,7 +37,7 @@ enum Verdict {
 }
 
 impl<S: Socket> Stranger<S> {
-    pub(super) fn new(
+    pub(crate) fn new(
         socket: S,
         held: Held,
         idle_timeout: Option<Duration>,
@@ -53,12 +53,12 @@ impl<S: Socket> Stranger<S> {
     }
 
     /// Gives up the place among the held sockets.
-    pub(super) fn into_socket(self) -> S {
+    pub(crate) fn into_socket(self) -> S {
         self.socket
     }
 
     /// Reads until the first bytes are judged. A caller comes with the bytes after its hello.
-    pub(super) async fn screen(
+    pub(crate) async fn screen(
         &mut self,
         doorkeeper: &Doorkeeper,
         metrics: &Metrics,
@@ -95,7 +95,7 @@ impl<S: Socket> Stranger<S> {
 
     /// Discards whatever arrives, for as long as the peer likes. With `close_every`, the bridge
     /// sends its FIN at that byte, where any failure of a hello has shown.
-    pub(super) async fn hold(&mut self, mut close_every: Option<NonZeroU64>) {
+    pub(crate) async fn hold(&mut self, mut close_every: Option<NonZeroU64>) {
         loop {
             if close_every
                 .take_if(|every| self.received >= every.get())

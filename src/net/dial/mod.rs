@@ -1,5 +1,8 @@
 //! Outgoing TCP connections, direct or through an upstream proxy.
 
+pub(crate) mod proxy;
+mod target;
+
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
@@ -7,7 +10,8 @@ use std::time::Duration;
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::time::timeout;
 
-use super::{Proxy, ProxyError, Target};
+pub use self::proxy::{Proxy, ProxyError, ProxyUriError};
+pub use self::target::{Target, TargetError};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(20);
 /// How many of a name's addresses are tried. They share the timeout.

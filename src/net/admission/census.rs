@@ -19,7 +19,7 @@ const FEWEST_HELD: usize = 8;
 /// A newcomer has at least this long to show its hello, however fast a flood arrives.
 const MIN_AGE: Duration = Duration::from_millis(50);
 
-pub(super) struct Census {
+pub(crate) struct Census {
     descriptors: usize,
     book: Mutex<Book>,
 }
@@ -36,18 +36,18 @@ struct Book {
 }
 
 /// A held socket's place. `evicted` completes when the socket must close.
-pub(super) struct Held {
+pub(crate) struct Held {
     census: Arc<Census>,
     key: (IpAddr, u64),
-    pub(super) evicted: oneshot::Receiver<()>,
+    pub(crate) evicted: oneshot::Receiver<()>,
 }
 
 /// A live session's place: two descriptors, and no eviction.
-pub(super) struct Live(Arc<Census>);
+pub(crate) struct Live(Arc<Census>);
 
 impl Census {
     /// `limit` is the process's limit on descriptors.
-    pub(super) fn new(limit: usize) -> Self {
+    pub(crate) fn new(limit: usize) -> Self {
         // For listeners, files, and sockets that are evicted but not yet closed.
         let reserve = (limit / 32).clamp(48, 512);
         Self {
@@ -56,7 +56,7 @@ impl Census {
         }
     }
 
-    pub(super) fn hold(self: &Arc<Self>, peer: IpAddr) -> Held {
+    pub(crate) fn hold(self: &Arc<Self>, peer: IpAddr) -> Held {
         let (evict, evicted) = oneshot::channel();
         let mut book = self.book();
         book.serial += 1;
@@ -69,19 +69,19 @@ impl Census {
         }
     }
 
-    pub(super) fn enter(self: &Arc<Self>) -> Live {
+    pub(crate) fn enter(self: &Arc<Self>) -> Live {
         self.book().live += 1;
         Live(self.clone())
     }
 
     /// The numbers of live sessions and of held sockets.
-    pub(super) fn counts(&self) -> (usize, usize) {
+    pub(crate) fn counts(&self) -> (usize, usize) {
         let book = self.book();
         (book.live, book.held.len())
     }
 
     /// Evicts until the held sockets are within their cap.
-    pub(super) async fn make_room(&self) {
+    pub(crate) async fn make_room(&self) {
         while let Some(old_enough) = self.evict_if_over_cap() {
             if old_enough > Instant::now() {
                 tokio::time::sleep_until(old_enough).await;
@@ -93,7 +93,7 @@ impl Census {
     }
 
     /// Evicts one socket whatever the cap, for when the system has no descriptor left.
-    pub(super) fn evict_one(&self) -> bool {
+    pub(crate) fn evict_one(&self) -> bool {
         self.book()
             .evict()
             .is_some_and(|old_enough| old_enough <= Instant::now())
@@ -165,7 +165,7 @@ impl Drop for Live {
 }
 
 /// One site commonly has a whole IPv6 /48, so its addresses count as one source.
-pub(super) fn source(peer: IpAddr) -> IpAddr {
+pub(crate) fn source(peer: IpAddr) -> IpAddr {
     match peer.to_canonical() {
         IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() & (u128::MAX << 80)).into(),
         address => address,

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::{Login, ProxyError, Target};
-use crate::net::target::Host;
+use crate::net::dial::target::Host;
 
 pub(crate) const VERSION: u8 = 5;
 pub(crate) const METHOD_NONE: u8 = 0;

@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
-use super::metrics::{Metrics, Outcome};
 use crate::handshake::{Admission, Identity, Ticket};
+use crate::net::metrics::{Metrics, Outcome};
 use crate::state::{Claim, KeyWatch, ReplayLog, StateDir, StateError, unix_time};
 
 /// More jobs than this wait in their tasks, and hold up the accept loop.
@@ -19,14 +19,14 @@ const MAINTENANCE_PERIOD: Duration = Duration::from_secs(5);
 
 type Job = Box<dyn FnOnce(&mut Door) + Send>;
 
-pub(super) struct Doorkeeper {
+pub(crate) struct Doorkeeper {
     jobs: Option<mpsc::Sender<(Job, OwnedSemaphorePermit)>>,
     room: Arc<Semaphore>,
     thread: Option<std::thread::JoinHandle<()>>,
 }
 
 /// What a job can use.
-pub(super) struct Door {
+pub(crate) struct Door {
     keys: KeyWatch,
     log: ReplayLog,
     metrics: Arc<Metrics>,
@@ -34,7 +34,7 @@ pub(super) struct Door {
 
 impl Doorkeeper {
     /// Keeps the claim on the state directory until this is dropped.
-    pub(super) fn start(
+    pub(crate) fn start(
         state: &StateDir,
         (claim, keys, log): Claim,
         metrics: Arc<Metrics>,
@@ -56,7 +56,7 @@ impl Doorkeeper {
     }
 
     /// Runs `job` on the thread, even if the caller gives up: an opening must be recorded.
-    pub(super) async fn ask<T: Send + 'static>(
+    pub(crate) async fn ask<T: Send + 'static>(
         &self,
         job: impl FnOnce(&mut Door) -> T + Send + 'static,
     ) -> Option<T> {
@@ -68,14 +68,14 @@ impl Doorkeeper {
     }
 
     /// Queues `job` if there is room, and says whether there was.
-    pub(super) fn offer(&self, job: impl FnOnce(&mut Door) + Send + 'static) -> bool {
+    pub(crate) fn offer(&self, job: impl FnOnce(&mut Door) + Send + 'static) -> bool {
         let permit = self.room.clone().try_acquire_owned().ok();
         let queue = self.jobs.as_ref().zip(permit);
         queue.is_some_and(|(jobs, permit)| jobs.send((Box::new(job), permit)).is_ok())
     }
 
     /// Waits until the queue has room.
-    pub(super) async fn ready(&self) {
+    pub(crate) async fn ready(&self) {
         let _ = self.room.acquire().await;
     }
 }
@@ -89,12 +89,12 @@ impl Drop for Doorkeeper {
 
 impl Door {
     /// The valid identities, newest first.
-    pub(super) fn identities(&mut self) -> &[Identity] {
+    pub(crate) fn identities(&mut self) -> &[Identity] {
         self.keys.identities()
     }
 
     /// Whether the bridge may answer the opening that has this ticket.
-    pub(super) fn admit(&mut self, ticket: Ticket) -> bool {
+    pub(crate) fn admit(&mut self, ticket: Ticket) -> bool {
         let refusal = match self.log.admit(ticket, unix_time()) {
             Ok(Admission::Fresh) => return true,
             Ok(Admission::Displaced) => {
@@ -116,7 +116,7 @@ impl Door {
 
     /// Counts an opening that was authentic but carried the wrong time, and remembers it if that
     /// time is yet to come.
-    pub(super) fn note_stale(&mut self, ticket: Ticket) {
+    pub(crate) fn note_stale(&mut self, ticket: Ticket) {
         if !ticket.has_expired(unix_time())
             && let Err(error) = self.log.admit(ticket, unix_time())
         {
@@ -129,7 +129,7 @@ impl Door {
     }
 
     /// Counts an opening that no key opened.
-    pub(super) fn note_garbage(&self) {
+    pub(crate) fn note_garbage(&self) {
         self.metrics.count(Outcome::Garbage);
     }
 

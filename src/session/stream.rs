@@ -91,6 +91,9 @@ impl Session {
     ) {
         let mut rest = wire;
         self.closing.note_arrival(now, 0, false);
+        if !rest.is_empty() {
+            self.outbox.schedule.hear(now, rest.len());
+        }
         while !rest.is_empty() {
             let len = rest.len().min(self.closing.until_boundary());
             let (mut piece, later) = rest.split_at_mut(len);

@@ -31,8 +31,8 @@ pub enum Size {
 
 /// Decides the writes of one direction of one connection.
 ///
-/// `backlog` is the number of wire bytes that wait to go out. A schedule never hears of what was
-/// received, so a forged or damaged byte cannot move it.
+/// `backlog` is the number of wire bytes that wait to go out. A schedule hears when bytes arrive and
+/// how many, but never whether they opened, so garbage and real bytes move it alike.
 pub trait Schedule: Send {
     /// When the next write is due: [`Time::ZERO`] for at once, `None` for not until the backlog
     /// changes.
@@ -41,6 +41,10 @@ pub trait Schedule: Send {
     /// Chooses the write that is due and moves on to the next. `now` may lie well past the deadline
     /// if the network stalled.
     fn next_write(&mut self, now: Time, backlog: usize) -> Size;
+
+    /// Takes note of `bytes` from the peer, before they are decrypted. The path cuts and joins
+    /// writes as it likes, so only the running total means anything.
+    fn hear(&mut self, _now: Time, _bytes: usize) {}
 
     /// How many bytes of the application's data are worth queueing. More would only add delay.
     fn queue_limit(&self) -> usize {

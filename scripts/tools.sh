@@ -14,6 +14,7 @@ of any program that it brings:
   wireguard-go   wg   sshd   ssh (ssh-keygen)  apparmor_parser
   shadowsocks-libev (ss-server ss-local ss-tunnel)   shadowsocks-rust (ssserver sslocal)
   shellcheck   ruff   mypy   python3   python (with cryptography and kyber-py)   cargo-fuzz
+  python-science (with numpy and scikit-learn)
 END
     exit 2
 }
@@ -151,6 +152,7 @@ get() {
     apparmor_parser) debian apparmor apparmor_parser ;;
     ptadapter) pypi ptadapter "$python -m ptadapter" ptadapter==3.0.1 ;;
     python | cryptography | kyber-py) pypi python "$python" cryptography==51.0.1 kyber-py==1.2.0 ;;
+    python-science) pypi python-science "$python" numpy==2.4.6 scikit-learn==1.9.1 ;;
     ruff) pypi ruff '"$t/pypi/ruff/bin/ruff"' ruff==0.17.7 ;;
     mypy)
         get python

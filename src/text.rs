@@ -1,4 +1,7 @@
-//! Decodes a text file in whichever form an editor or a shell saved it.
+//! Undoes what editors, terminals, keyboards and shells do to text.
+
+use std::io;
+use std::path::{Path, PathBuf};
 
 /// The text of a UTF-8 or UTF-16 file, without its byte-order mark.
 ///
@@ -16,4 +19,57 @@ pub(crate) fn decode(bytes: &[u8]) -> String {
     text.trim_start_matches('\u{feff}')
         .replace("\r\n", "\n")
         .replace('\r', "\n")
+}
+
+/// `text` as an ASCII keyboard would have typed it. Not for paths, which may hold any character.
+pub(crate) fn plain(text: &str) -> String {
+    let mut plain = String::with_capacity(text.len());
+    let mut chars = text.chars();
+    while let Some(c) = chars.next() {
+        match c {
+            // A terminal's colours.
+            '\u{1b}' if chars.as_str().starts_with('[') => {
+                chars.by_ref().skip(1).find(|c| !('0'..='?').contains(c));
+            }
+            // Invisible: the byte-order mark, DOS's end of file, soft hyphens, joiners, and the
+            // direction marks that surround Latin text in a Persian or Arabic message.
+            '\u{feff}' | '\u{1a}' | '\u{ad}' | '\u{61c}' | '\u{200b}'..='\u{200f}' => {}
+            '\u{202a}'..='\u{202e}' | '\u{2060}'..='\u{2069}' => {}
+            '\r' if chars.as_str().starts_with('\n') => {}
+            '\n' | '\r' | '\u{85}' | '\u{2028}' | '\u{2029}' => plain.push('\n'),
+            '\u{2018}'..='\u{201b}' => plain.push('\''),
+            '«' | '»' | '「' | '」' | '\u{201c}'..='\u{201f}' => plain.push('"'),
+            // Word processors turn hyphens into dashes.
+            '\u{2010}'..='\u{2013}' | '\u{2212}' => plain.push('-'),
+            '\u{2014}' => plain.push_str("--"),
+            // Chinese and Japanese keyboards type full-width forms, and Arabic and Persian ones
+            // their own digits.
+            '\u{ff01}'..='\u{ff5e}' => plain.push(char::from((u32::from(c) - 0xfee0) as u8)),
+            '。' => plain.push('.'),
+            '\u{660}'..='\u{669}' | '\u{6f0}'..='\u{6f9}' => {
+                plain.push(char::from(b'0' + (u32::from(c) & 0xf) as u8))
+            }
+            c if c.is_whitespace() && c != '\t' => plain.push(' '),
+            c => plain.push(c),
+        }
+    }
+    plain
+}
+
+/// Whether `line` is the fence that a chat or a README puts around code.
+pub(crate) fn is_fence(line: &str) -> bool {
+    line.trim_start().starts_with("```")
+}
+
+/// Expands a leading `~`, which a shell leaves alone in `--state=~/x`, and a torrc or a service
+/// file everywhere. Without a home directory, or for `~user`, the error says what to write.
+pub(crate) fn expand_home(path: &Path) -> io::Result<PathBuf> {
+    let home = std::env::home_dir().filter(|home| home.is_absolute());
+    match (path.strip_prefix("~"), home) {
+        (Ok(rest), Some(home)) => Ok(home.join(rest)),
+        _ if path.as_os_str().as_encoded_bytes().starts_with(b"~") && !path.exists() => Err(
+            io::Error::other("cannot tell which home directory ~ stands for; write the whole path"),
+        ),
+        _ => Ok(path.into()),
+    }
 }

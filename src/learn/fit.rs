@@ -92,9 +92,7 @@ impl Sample {
             .copied()
             .collect();
         let gaps = flows.iter().flat_map(|flow| flow.gaps(direction));
-        let mut gaps: Vec<f64> = gaps
-            .map(|&gap| f64::from(gap).clamp(1.0, LONGEST_GAP))
-            .collect();
+        let mut gaps: Vec<f64> = gaps.map(|gap| gap.clamp(1.0, LONGEST_GAP)).collect();
         if gaps.is_empty() {
             gaps.push(LONGEST_GAP);
         }

@@ -28,13 +28,13 @@ struct Context {
     time: f64,
 }
 
-struct UnknownInterface;
+struct Malformed;
+
+/// The type of pcapng's old Packet Block, and what the parser makes of it in a big-endian file.
+const OLD_PACKET: [u32; 2] = [2, 2 << 24];
 
 impl Context {
-    fn frame<'a>(
-        &mut self,
-        block: &'a PcapBlockOwned,
-    ) -> Result<Option<Frame<'a>>, UnknownInterface> {
+    fn frame<'a>(&mut self, block: &'a PcapBlockOwned) -> Result<Option<Frame<'a>>, Malformed> {
         let (interface, stamp, data, length) = match block {
             PcapBlockOwned::Legacy(packet) => {
                 let stamp = (packet.ts_sec, u64::from(packet.ts_usec));
@@ -52,15 +52,27 @@ impl Context {
             PcapBlockOwned::NG(Block::SimplePacket(packet)) => {
                 (0, None, packet.packet_data(), packet.origlen)
             }
+            PcapBlockOwned::NG(Block::Unknown(block)) if OLD_PACKET.contains(&block.block_type) => {
+                let (fields, data) = block.data.split_first_chunk::<20>().ok_or(Malformed)?;
+                let big_endian = block.block_type == OLD_PACKET[1];
+                let field = |at: usize, length: usize| {
+                    let bytes = fields[at..][..length].iter();
+                    let append = |number, byte: &u8| number << 8 | u32::from(*byte);
+                    match big_endian {
+                        true => bytes.fold(0, append),
+                        false => bytes.rfold(0, append),
+                    }
+                };
+                let ticks = u64::from(field(4, 4)) << 32 | u64::from(field(8, 4));
+                let data = data.get(..field(12, 4) as usize).ok_or(Malformed)?;
+                (field(0, 2), Some((0, ticks)), data, field(16, 4))
+            }
             header => {
                 self.note(header);
                 return Ok(None);
             }
         };
-        let &(link, per_second) = self
-            .interfaces
-            .get(interface as usize)
-            .ok_or(UnknownInterface)?;
+        let &(link, per_second) = self.interfaces.get(interface as usize).ok_or(Malformed)?;
         if let Some((seconds, ticks)) = stamp {
             self.time = f64::from(seconds) + ticks as f64 / per_second;
         }

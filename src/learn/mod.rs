@@ -10,12 +10,15 @@ use crate::shape::ProfileError;
 mod fit;
 mod flow;
 mod frames;
+mod link;
 mod segment;
+mod stream;
 #[cfg(test)]
 mod tests;
 
 pub use fit::{Fit, Learned};
 pub use flow::Flow;
+use link::Opaque;
 use segment::Packet;
 
 /// The most packets in a capture.
@@ -62,9 +65,14 @@ pub enum LearnError {
     TooLarge,
     /// No TCP was found, and some packets have a link type that cannot be read.
     #[error(
-        "the capture has link type {0}, and schlep reads Ethernet, Linux cooked, loopback and raw IP; record on another interface"
+        "the capture has link type {0}, and schlep reads Ethernet, Linux cooked, loopback, PPP and raw IP; record on another interface"
     )]
     LinkType(i32),
+    /// No TCP was found, and most packets are wrapped in a protocol that cannot be read.
+    #[error(
+        "the capture's packets have EtherType {0:#06x}, which schlep cannot look into; record on the interface where they are plain IP"
+    )]
+    EtherType(u16),
     /// The capture has packets, but none is TCP.
     #[error(
         "the capture has no TCP ({udp} of its {packets} packets are UDP); `mimic` shapes a TCP connection, so record TCP traffic"
@@ -139,13 +147,15 @@ impl Capture {
     fn read_frames(file: impl Read + Send, partial: bool) -> Result<Self, LearnError> {
         let mut table = flow::Tracker::default();
         let (mut packets, mut udp, mut unknown_link) = (0, 0, None);
+        let (mut wrapped, mut wrapper) = (0, 0);
         let outcome = frames::for_each(file, |frame| {
             packets += 1;
             match segment::decode(&frame) {
                 Packet::Tcp(segment) => table.add(frame.time, &segment)?,
                 Packet::Udp => udp += 1,
-                Packet::UnknownLink => unknown_link = Some(frame.link),
-                Packet::Other => {}
+                Packet::Opaque(Opaque::Link) => unknown_link = Some(frame.link),
+                Packet::Opaque(Opaque::Wrapped(kind)) => (wrapped, wrapper) = (wrapped + 1, kind),
+                Packet::Opaque(Opaque::Nothing) | Packet::Other => {}
             }
             Ok(())
         });
@@ -159,6 +169,7 @@ impl Capture {
             _ if !flows.is_empty() => Ok(Self { flows }),
             _ if packets == 0 => Err(LearnError::Empty),
             Some(link) => Err(LearnError::LinkType(link)),
+            None if wrapped > packets / 2 => Err(LearnError::EtherType(wrapper)),
             None => Err(LearnError::NoTcp { packets, udp }),
         }
     }

@@ -2,17 +2,17 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use etherparse::{EtherType, IpNumber, LaxNetSlice, LaxSlicedPacket};
-use pcap_parser::Linktype;
+use etherparse::{IpNumber, LaxNetSlice};
 
 use super::frames::Frame;
+use super::link::{self, Opaque};
 
 pub(super) enum Packet {
     Tcp(Segment),
     Udp,
-    /// Another protocol, a fragment, or a frame that ends inside its headers.
+    /// Another protocol over IP, a fragment, or a packet that ends inside its headers.
     Other,
-    UnknownLink,
+    Opaque(Opaque),
 }
 
 pub(super) struct Segment {
@@ -20,33 +20,18 @@ pub(super) struct Segment {
     pub to: SocketAddr,
     pub sequence: u32,
     pub syn: bool,
-    pub ack: bool,
+    pub acknowledged: Option<u32>,
     /// The bytes of data that it had on the wire, however many were captured.
     pub length: u32,
+    /// The first eight of them, if there are as many and they were captured.
+    pub head: Option<u64>,
 }
 
 pub(super) fn decode(frame: &Frame) -> Packet {
-    let data = frame.data;
-    let ip = |header: usize| LaxSlicedPacket::from_ip(data.get(header..)?).ok();
-    let typed = |field: usize, header: usize| {
-        let ether_type = EtherType(u16::from_be_bytes(*data.get(field..)?.first_chunk()?));
-        Some(LaxSlicedPacket::from_ether_type(
-            ether_type,
-            data.get(header..)?,
-        ))
-    };
-    let sliced = match Linktype(frame.link) {
-        Linktype::ETHERNET => typed(12, 14),
-        Linktype::LINUX_SLL => typed(14, 16),
-        Linktype::LINUX_SLL2 => typed(0, 20),
-        Linktype::NULL | Linktype::LOOP => ip(4),
-        // Older files hold the system's own number for raw IP.
-        Linktype::RAW | Linktype::IPV4 | Linktype::IPV6 | Linktype(12 | 14) => ip(0),
-        _ => return Packet::UnknownLink,
-    };
-    sliced
-        .and_then(|sliced| transport(&sliced.net?, frame.missing))
-        .unwrap_or(Packet::Other)
+    match link::innermost(frame.link, frame.data) {
+        Ok(ip) => transport(&ip, frame.missing).unwrap_or(Packet::Other),
+        Err(opaque) => Packet::Opaque(opaque),
+    }
 }
 
 fn transport(net: &LaxNetSlice, missing: usize) -> Option<Packet> {
@@ -91,12 +76,17 @@ fn transport(net: &LaxNetSlice, missing: usize) -> Option<Packet> {
     // The parser wants the options too, which a short snap length cuts off.
     let tcp: &[u8; 14] = payload.payload.first_chunk()?;
     let header = Some(usize::from(tcp[12] >> 4) * 4).filter(|&header| header >= 20)?;
+    let head = payload.payload.get(header..).and_then(<[u8]>::first_chunk);
+    // What a reset carries is a remark, and no part of the stream.
+    let length = if tcp[13] & 0x04 != 0 { header } else { length };
     Some(Packet::Tcp(Segment {
         from: SocketAddr::new(from, u16::from_be_bytes([tcp[0], tcp[1]])),
         to: SocketAddr::new(to, u16::from_be_bytes([tcp[2], tcp[3]])),
         sequence: u32::from_be_bytes([tcp[4], tcp[5], tcp[6], tcp[7]]),
         syn: tcp[13] & 0x02 != 0,
-        ack: tcp[13] & 0x10 != 0,
+        acknowledged: (tcp[13] & 0x10 != 0)
+            .then(|| u32::from_be_bytes([tcp[8], tcp[9], tcp[10], tcp[11]])),
+        head: head.copied().map(u64::from_be_bytes),
         length: length.checked_sub(header)?.try_into().ok()?,
     }))
 }

@@ -78,12 +78,14 @@ struct Format {
     word: fn(u32) -> [u8; 4],
     ticks_per_microsecond: u64,
     snap: usize,
+    old_blocks: bool,
 }
 
 const USUAL: Format = Format {
     word: u32::to_le_bytes,
     ticks_per_microsecond: 1,
     snap: 1 << 18,
+    old_blocks: false,
 };
 
 impl Format {
@@ -142,14 +144,18 @@ impl Format {
                 time * self.ticks_per_microsecond,
                 frame.len().min(self.snap),
             );
+            let (kind, interface) = match self.old_blocks {
+                true => (2, self.halves(1, 7)),
+                false => (6, 1),
+            };
             let fields = [
-                1,
+                interface,
                 (ticks >> 32) as u32,
                 ticks as u32,
                 kept as u32,
                 frame.len() as u32,
             ];
-            file.extend(self.block(6, &fields, &frame[..kept]));
+            file.extend(self.block(kind, &fields, &frame[..kept]));
         }
         file
     }
@@ -180,10 +186,33 @@ fn every_format_link_and_family_gives_the_same_profile() {
             ticks_per_microsecond: 1000,
             ..USUAL
         },
-        Format { snap: 80, ..USUAL },
+        Format { snap: 128, ..USUAL },
+        Format {
+            old_blocks: true,
+            ..USUAL
+        },
+        Format {
+            old_blocks: true,
+            word: u32::to_be_bytes,
+            ..USUAL
+        },
     ];
-    for (ends, ether_type) in [(V4, [0x08, 0x00]), (V6, [0x86, 0xdd])] {
-        let links: [(u32, &[&[u8]]); 7] = [
+    for (ends, ether_type, ppp) in [(V4, [0x08, 0x00], 0x21), (V6, [0x86, 0xdd], 0x57)] {
+        let pppoe = [0x88, 0x64, 0x11, 0, 0, 9, 0, 0, 0, ppp];
+        let labels = [0x88, 0x47, 0, 1, 0, 64, 0, 2, 1, 64];
+        let links: [(u32, &[&[u8]]); 16] = [
+            (1, &[&[2; 12], &pppoe]),
+            (1, &[&[2; 12], &[0x88, 0xa8, 0, 5, 0x81, 0, 0, 6], &pppoe]),
+            (113, &[&[0; 14], &pppoe]),
+            (1, &[&[2; 12], &labels]),
+            (1, &[&[2; 12], &labels, &[0; 4], &[2; 12], &ether_type]),
+            (
+                1,
+                &[&[2; 12], &[0, 99, 0xaa, 0xaa, 3, 0, 0, 0], &ether_type],
+            ),
+            (9, &[&[0xff, 3, 0, ppp]]),
+            (9, &[&[ppp]]),
+            (104, &[&[0x0f, 0], &ether_type]),
             (1, &[&[2; 12], &ether_type]),
             (1, &[&[2; 12], &[0x81, 0, 0, 5], &ether_type]),
             (113, &[&[0; 14], &ether_type]),
@@ -255,6 +284,60 @@ fn retransmissions_count_once_and_late_segments_count() {
         sent.map(|(sequence, length)| tcp(V4, sequence, "A", length)),
     ));
     assert_eq!(capture.flows[0].sizes(Up), [10, 20, 40, 14, 16]);
+}
+
+#[test]
+fn tunnels_in_the_clear_are_looked_into() {
+    let expected = profile(&chat(V4));
+    let udp = |port: u16| [&[0, 9][..], &port.to_be_bytes(), &[0; 4]].concat();
+    let tunnels: [(u8, &[&[u8]]); 6] = [
+        (4, &[]),
+        (47, &[&[0, 0, 8, 0]]),
+        (47, &[&[0x20, 0, 0x65, 0x58, 0, 0, 0, 1], &[2; 12], &[8, 0]]),
+        (
+            17,
+            &[&udp(4789), &[8, 0, 0, 0, 0, 0, 1, 0], &[2; 12], &[8, 0]],
+        ),
+        (17, &[&udp(2152), &[0x30, 0xff], &[0; 6]]),
+        (
+            17,
+            &[&udp(2152), &[0x34, 0xff], &[0; 9], &[0x85, 1, 0, 9, 0]],
+        ),
+    ];
+    for (protocol, header) in tunnels {
+        let wrap = |(time, ip): Timed| {
+            let mut outer = Vec::new();
+            let inner = [header.concat(), ip].concat();
+            PacketBuilder::ipv4([1; 4], [2; 4], 9)
+                .write(&mut outer, protocol.into(), &inner)
+                .unwrap();
+            (time, outer)
+        };
+        let frames: Vec<_> = chat(V4).into_iter().map(wrap).collect();
+        assert_eq!(profile(&frames), expected, "{header:?}");
+    }
+}
+
+#[test]
+fn every_byte_counts_once_in_any_order() {
+    let sizes = |sent: &[(u32, usize)]| {
+        let frames = sent
+            .iter()
+            .map(|&(sequence, length)| tcp(V4, sequence, "A", length));
+        read(&timed(frames)).flows[0].sizes(Up).to_vec()
+    };
+    // The only segment is sent again and again; two are joined; the first comes late; a keepalive.
+    assert_eq!(sizes(&[(500, 40); 18]), [40]);
+    assert_eq!(sizes(&[(500, 40), (500, 70)]), [40, 30]);
+    assert_eq!(sizes(&[(540, 30), (500, 40), (540, 30)]), [30, 40]);
+    assert_eq!(sizes(&[(500, 0), (499, 1), (500, 9), (508, 1)]), [9]);
+
+    let mut rng = Rng::seed_from_u64(3);
+    let mut sent: Vec<_> = (0..900)
+        .map(|n| ((n % 300 * 10u32).wrapping_sub(999), 10))
+        .collect();
+    rand::seq::SliceRandom::shuffle(&mut sent[..], &mut rng);
+    assert_eq!(sizes(&sent), [10; 300]);
 }
 
 #[test]
@@ -365,6 +448,9 @@ fn wrong_file_is_named() {
     assert!(refusal(&USUAL.pcapng(RAW, &[])).contains("empty"));
     assert!(refusal(b"schlep-profile 1").contains("not a pcap"));
     assert!(refusal(b"\x1f\x8b\x08\x00").contains("compressed"));
+    assert!(
+        refusal(&USUAL.pcap(1, &timed([[0x88, 0xe5].repeat(30)]))).contains("EtherType 0x88e5")
+    );
     assert!(refusal(&USUAL.pcap(127, &chat(V4))).contains("link type 127"));
     assert!(
         refusal(&USUAL.pcap(RAW, &timed([udp]))).contains("no TCP (1 of its 1 packets are UDP)")

@@ -5,16 +5,11 @@
 //! 201900000,r,514
 //! ```
 
+mod table;
+
 use std::time::Duration;
 
 use crate::shape::{Direction, Time};
-
-/// A Tor cell, as traces list it.
-const BARE_CELL: usize = 514;
-/// The same in its TLS record, which is what tor hands to a transport.
-const CELL: usize = 536;
-/// A title and column names may stand above the messages.
-const MAX_HEADING_LINES: usize = 3;
 
 /// Some bytes that went one way at one time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -93,69 +88,13 @@ impl Trace {
         if file.contains('\0') {
             return Err(TraceError::NotText);
         }
-        let (mut messages, mut headings) = (Vec::new(), 0);
-        for (line, text) in (1..).zip(file.lines()) {
-            let code = text.split_once('#').map_or(text, |(code, _)| code);
-            let separates = |c: char| c.is_whitespace() || ",;|\"".contains(c);
-            let fields: Vec<_> = code
-                .split(separates)
-                .filter(|field| !field.is_empty())
-                .collect();
-            let Some(first) = fields.first() else {
-                continue;
-            };
-            let may_head = messages.is_empty() && headings < MAX_HEADING_LINES;
-            match message(&fields) {
-                Some(message) => messages.push(message),
-                None if may_head
-                    && first.starts_with(char::is_alphabetic)
-                    && !fields.iter().any(is_way) =>
-                {
-                    headings += 1;
-                }
-                None => {
-                    return Err(TraceError::Line {
-                        line,
-                        text: text.chars().take(40).collect(),
-                    });
-                }
-            }
-        }
-        Self::new(messages)
+        Self::new(table::read(&crate::text::plain(&file))?)
     }
 
     /// The messages.
     pub fn messages(&self) -> &[Event] {
         &self.0
     }
-}
-
-fn is_way(field: &&str) -> bool {
-    way(field).is_some()
-}
-
-fn way(field: &str) -> Option<Direction> {
-    match field {
-        "s" | "S" => Some(Direction::Up),
-        "r" | "R" => Some(Direction::Down),
-        _ => None,
-    }
-}
-
-fn message(fields: &[&str]) -> Option<Event> {
-    let [time, direction, size] = fields else {
-        return None;
-    };
-    let size = match size.parse().ok()? {
-        0 => return None,
-        BARE_CELL => CELL,
-        size => size,
-    };
-    Some(Event {
-        time: Duration::from_nanos(time.parse().ok()?),
-        direction: way(direction)?,
-        size,
-    })
 }
 
 #[cfg(test)]
@@ -174,7 +113,17 @@ mod tests {
         let windows =
             "\u{feff}time;way;size\r\n\r\n\"0\";\"S\";514 # a cell\r\n2000;r;90\r\n;;\r\n";
         let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
-        let files: [&[u8]; 4] = [
+        let files: [&[u8]; 14] = [
+            b"0.00E+00,s,514.0\n2.00E+03,r,90",
+            b"sep=;\n1,59E+08;s;514\n159.002.000;r;90,0",
+            b"```csv\n\"159,000,000\",s,514\n\"159,002,000\",r,90\n```",
+            "１\u{a0}000;s;514\n3\u{202f}000;r;۹۰\n\u{1a}".as_bytes(),
+            b"Size,Way,Time,Note\n514,s,0,\n90,r,2000,late",
+            b",time,way,size\n0,0,s,514\n1,2000,r,90",
+            b"time,way,size\n(ns),,(bytes)\n0,s,514\n2000,r,90",
+            b"Time (ms);way;size\n1,5;s;514\n1,502;r;90",
+            b"\"# a note, quoted\",,\n0 s 514\n2000,r 90",
+            b"| time | way | size |\n|---|---|---|\n| 0 | s | 514 |\n| 2000 | r | 90 |",
             b"0,s,514\n2000,r,90",
             b"9000\tr\t90\n 7000, s, 536\n",
             windows.as_bytes(),
@@ -195,6 +144,9 @@ mod tests {
             "7,s,0",
             "7,s,1,448",
             "O,s,514",
+            "1.500,s,514",
+            "#REF!,s,514",
+            "inf,s,514",
         ] {
             let error = Trace::parse(format!("# note\n{bad}\n9,r,1").as_bytes());
             assert_eq!(

@@ -15,6 +15,7 @@ use zeroize::Zeroizing;
 
 use super::StateError;
 use crate::handshake::Identity;
+use crate::text;
 
 /// The most keys that a bridge may have. Each costs one X25519 for every probe.
 pub const MAX_KEYS: usize = 8;
@@ -47,9 +48,10 @@ pub fn parse_keys(bytes: &[u8], path: &Path) -> Result<Vec<StoredKey>, StateErro
         return Err(damaged("it is too long"));
     }
     // A backup may have been through an editor or another system.
-    let text = Zeroizing::new(crate::text::decode(bytes));
+    let text = Zeroizing::new(text::plain(&Zeroizing::new(text::decode(bytes))));
     let mut lines = text
-        .split(['\n', '\r'])
+        .lines()
+        .filter(|line| !text::is_fence(line))
         .map(|line| line.split_whitespace().collect::<Vec<_>>())
         .filter(|words| words.first().is_some_and(|word| !word.starts_with('#')));
     match lines.next().as_deref() {

@@ -13,6 +13,8 @@ pub fn server_options(pairs: &[(String, String)]) -> Result<ServerOptions, State
     for (key, value) in &mut pairs {
         if key.trim().eq_ignore_ascii_case("profile") {
             let path = Path::new(value.trim().trim_matches(['"', '\'']));
+            let path = &crate::text::expand_home(path)
+                .map_err(StateError::io("read the profile", path))?;
             let missing =
                 || StateError::io("read the profile", path)(io::ErrorKind::NotFound.into());
             let bytes = files::read(path, Profile::MAX_FILE)?.ok_or_else(missing)?;

@@ -12,6 +12,7 @@
 use std::fmt;
 
 use super::{Profile, ProfileError, TABLES};
+use crate::text;
 
 const MAGIC: &str = "schlep-profile";
 const VERSION: u32 = 1;
@@ -28,7 +29,7 @@ impl Profile {
         if file.len() > Self::MAX_FILE {
             return Err(ProfileError::TooLarge);
         }
-        let text = crate::text::decode(file).to_ascii_lowercase();
+        let text = text::plain(&text::decode(file)).to_ascii_lowercase();
         let mut words = words(&text);
         if words.next().ok_or(ProfileError::Empty)?.1 != MAGIC {
             return Err(ProfileError::NotAProfile);
@@ -62,7 +63,17 @@ fn is_capture(file: &[u8]) -> bool {
 fn words(text: &str) -> impl Iterator<Item = (usize, &str)> {
     (1..).zip(text.lines()).flat_map(|(number, line)| {
         let code = line.split_once('#').map_or(line, |(code, _)| code);
-        code.split_whitespace().map(move |word| (number, word))
+        let code = if text::is_fence(line) { "" } else { code };
+        let words = code.split(|c: char| c.is_whitespace() || ";\"".contains(c));
+        // A spreadsheet's commas separate, but `1,448` may be one number, and is left to be refused.
+        let words = words.flat_map(|word| {
+            let thousands = matches!(word.split_once(','), Some((high, low))
+                if (1..=2).contains(&high.len()) && low.len() == 3 && !low.contains(','));
+            word.split(move |c| c == ',' && !thousands)
+        });
+        words
+            .filter(|word| !word.is_empty())
+            .map(move |word| (number, word))
     })
 }
 

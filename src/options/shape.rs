@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::pairs::Pairs;
 use super::{OptionError, values};
-use crate::shape::{Adaptive, Constant, Pace, Profile, Shape};
+use crate::shape::{Adaptive, Constant, Pace, Pages, Profile, Shape};
 
 pub(super) const KEYS: &[&str] = &[
     "shape",
@@ -15,21 +15,24 @@ pub(super) const KEYS: &[&str] = &[
     "down-size",
     "down-interval",
     "epoch",
+    "rate",
+    "top-rate",
     "model",
 ];
 
 /// The shape that `pairs` name, if they name one.
 pub(super) fn take(pairs: &mut Pairs) -> Result<Option<Shape>, OptionError> {
-    let names = ["random", "constant", "adaptive", "mimic", "off"];
+    let names = ["random", "constant", "adaptive", "pages", "mimic", "off"];
     let name = pairs.read(
         "shape",
-        "random, constant, adaptive, mimic or off",
+        "random, constant, adaptive, pages, mimic or off",
         |value| names.into_iter().find(|name| *name == value),
     )?;
     let shape = match name {
         None => None,
         Some("constant") => Some(Shape::Constant(constant(pairs)?)),
         Some("adaptive") => Some(Shape::Adaptive(adaptive(pairs)?)),
+        Some("pages") => Some(Shape::Pages(pages(pairs)?)),
         Some("mimic") => Some(Shape::Mimic(Arc::new(mimic(pairs)?))),
         Some("off") => Some(Shape::Off),
         Some(_) => Some(Shape::Random),
@@ -38,6 +41,8 @@ pub(super) fn take(pairs: &mut Pairs) -> Result<Option<Shape>, OptionError> {
     if let Some(stray) = KEYS.iter().find(|key| pairs.has(key)) {
         let (stray, owner) = match *stray {
             "epoch" => ("option epoch", "adaptive"),
+            "rate" => ("option rate (unlike max-rate)", "pages"),
+            "top-rate" => ("option top-rate (unlike max-rate)", "pages"),
             "model" => ("a profile or model", "mimic"),
             stray => (&*format!("option {stray}"), "constant"),
         };
@@ -82,6 +87,20 @@ fn adaptive(pairs: &mut Pairs) -> Result<Adaptive, OptionError> {
     Ok(adaptive.unwrap_or_default())
 }
 
+fn pages(pairs: &mut Pairs) -> Result<Pages, OptionError> {
+    let mut read = |key| {
+        pairs.read(key, "bytes per second, from 40k to 10M", |value| {
+            values::rate(value).filter(|rate| Pages::RATES.contains(rate))
+        })
+    };
+    let (rate, top_rate, usual) = (read("rate")?, read("top-rate")?, Pages::default());
+    // A default gives way to the setting that was made.
+    let rate = rate.unwrap_or(usual.rate().min(top_rate.unwrap_or(u64::MAX)));
+    Pages::new(rate, top_rate.unwrap_or(usual.top_rate().max(rate))).ok_or_else(|| {
+        OptionError::Conflict("option rate is above top-rate; lower it, or raise top-rate".into())
+    })
+}
+
 fn mimic(pairs: &mut Pairs) -> Result<Profile, OptionError> {
     let model = pairs.take("model").ok_or_else(|| {
         OptionError::Conflict(
@@ -115,6 +134,10 @@ pub fn shape_pairs(shape: &Shape) -> Vec<(String, String)> {
         }
         Shape::Adaptive(adaptive) => {
             pairs.push(("epoch".into(), values::duration_text(adaptive.epoch())));
+        }
+        Shape::Pages(pages) => {
+            pairs.push(("rate".into(), pages.rate().to_string()));
+            pairs.push(("top-rate".into(), pages.top_rate().to_string()));
         }
         Shape::Mimic(profile) => pairs.push(("model".into(), profile.to_model())),
         Shape::Random | Shape::Off => {}

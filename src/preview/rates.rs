@@ -6,7 +6,7 @@ use rand::SeedableRng;
 
 use super::replay::is_established;
 use crate::session::sim::Pair;
-use crate::shape::{Adaptive, Direction, Rng, Schedule, Shape, Size, Time};
+use crate::shape::{Adaptive, Direction, Pages, Rng, Schedule, Shape, Size, Time};
 
 /// The most application bytes per second that `shape` carries. `None` is as many as the path does.
 pub fn ceiling(shape: &Shape, direction: Direction) -> Option<f64> {
@@ -15,6 +15,11 @@ pub fn ceiling(shape: &Shape, direction: Direction) -> Option<f64> {
         // The top level is the same for every epoch, and the shortest gets there soonest.
         Shape::Adaptive(_) => {
             peak * payload_share(&Shape::Adaptive(Adaptive::default()), direction)
+        }
+        // The share at the top rate is that of a round which starts there.
+        Shape::Pages(_) => {
+            let top = Pages::new(peak as u64, peak as u64)?;
+            peak * payload_share(&Shape::Pages(top), direction)
         }
         _ => peak * payload_share(shape, direction),
     })

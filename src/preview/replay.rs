@@ -19,7 +19,8 @@ const MAX_WIRE: u64 = 4_000_000_000;
 #[non_exhaustive]
 pub struct TooLong;
 
-/// One connection, from its first byte until the last message has arrived.
+/// One connection, from its first byte until the last message has arrived and the padding that
+/// hides its end has left.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Replay {
@@ -27,8 +28,19 @@ pub struct Replay {
     pub messages: Vec<Event>,
     /// What went on the wire.
     pub writes: Vec<Event>,
+    /// When the last byte of the messages had arrived.
+    pub finished: Time,
     /// The totals.
     pub cost: Cost,
+}
+
+impl Replay {
+    /// The time until the last message had arrived, over that without a shape. `None` if all
+    /// messages have one time.
+    pub fn slowdown(&self) -> Option<f64> {
+        let (start, end) = (self.messages.first()?.time, self.messages.last()?.time);
+        (end > start).then(|| (self.finished - start).div_duration_f64(end - start))
+    }
 }
 
 /// The bytes and the waiting that a shape added to some traffic.
@@ -91,8 +103,9 @@ pub fn replay(options: &WireOptions, trace: &Trace, seed: u64) -> Result<Replay,
     while run.waiting.iter().any(|messages| !messages.is_empty()) {
         run.advance()?;
     }
+    run.replay.finished = run.pair.now();
     // Padding that the last message set off belongs to its cost.
-    while run.step(run.pair.now())? {}
+    while run.step(rests_from(&run.pair))? {}
     Ok(run.replay)
 }
 
@@ -103,6 +116,14 @@ pub(super) fn is_established(pair: &Pair) -> bool {
             .is_some_and(|session| session.is_established())
     };
     ready(&pair.client) && ready(&pair.bridge)
+}
+
+fn rests_from(pair: &Pair) -> Time {
+    [&pair.client, &pair.bridge]
+        .into_iter()
+        .filter_map(|side| side.session.as_ref())
+        .map(|session| session.rests_from().unwrap_or(Time::MAX))
+        .fold(pair.now(), Time::max)
 }
 
 struct Run {

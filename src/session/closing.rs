@@ -141,9 +141,9 @@ impl Closing {
         self.wire = self.wire.max(wire);
     }
 
-    pub(super) fn deadline(&self) -> Option<Time> {
-        let shut_down_at = self.shut_down_at.filter(|_| self.wire == Wire::Open);
-        let timers = [shut_down_at, self.give_up_at, self.idle_at()];
+    /// `rest` is the schedule's [`rests_from`](crate::shape::Schedule::rests_from).
+    pub(super) fn deadline(&self, rest: Option<Time>) -> Option<Time> {
+        let timers = [self.shut_down_after(rest), self.give_up_at, self.idle_at()];
         timers
             .into_iter()
             .flatten()
@@ -151,15 +151,20 @@ impl Closing {
             .filter(|_| self.wire < Wire::Abandoned)
     }
 
-    pub(super) fn handle_timers(&mut self, now: Time, flushed: bool) {
+    pub(super) fn handle_timers(&mut self, now: Time, flushed: bool, rest: Option<Time>) {
         let due = |at: Option<Time>| at.is_some_and(|at| at <= now);
         if due(self.idle_at()) {
             self.advance(Wire::Closed, flushed, SessionError::Idle);
         } else if due(self.give_up_at) {
             self.advance(Wire::Abandoned, flushed, SessionError::Truncated);
-        } else if due(self.shut_down_at) {
+        } else if due(self.shut_down_after(rest)) {
             self.advance(Wire::Draining, true, SessionError::Aborted);
         }
+    }
+
+    fn shut_down_after(&self, rest: Option<Time>) -> Option<Time> {
+        let at = self.shut_down_at.filter(|_| self.wire == Wire::Open)?;
+        Some(at.max(rest?))
     }
 
     fn idle_at(&self) -> Option<Time> {

@@ -143,6 +143,10 @@ impl Session {
         self.outbox.schedule.queue_limit()
     }
 
+    pub(crate) fn rests_from(&self) -> Option<Time> {
+        self.outbox.schedule.rests_from()
+    }
+
     /// On a bridge: tells the client that the upstream is connected.
     pub fn announce_upstream(&mut self) {
         if !self.is_client && self.takes_data() {
@@ -180,7 +184,7 @@ impl Session {
     pub fn timer_deadline(&self) -> Option<Time> {
         self.handshake_deadline
             .into_iter()
-            .chain(self.closing.deadline())
+            .chain(self.closing.deadline(self.rests_from()))
             .min()
     }
 
@@ -192,7 +196,8 @@ impl Session {
         {
             self.abandon_handshake(now, SessionError::NoAnswer, false);
         }
-        self.closing.handle_timers(now, self.is_flushed());
+        self.closing
+            .handle_timers(now, self.is_flushed(), self.rests_from());
     }
 
     /// Whether the handshake is done. A bridge dials its upstream only then.

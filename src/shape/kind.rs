@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::off::Off;
 use super::random::Random;
-use super::{Adaptive, Constant, Direction, Profile, Rng, Schedule, Time};
+use super::{Adaptive, Constant, Direction, Pages, Profile, Rng, Schedule, Time};
 
 /// A value of `shape=`, with its settings.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -21,6 +21,8 @@ pub enum Shape {
     Mimic(Arc<Profile>),
     /// No padding.
     Off,
+    /// Silent when idle, and otherwise rounds of a few lengths.
+    Pages(Pages),
 }
 
 impl Shape {
@@ -32,6 +34,7 @@ impl Shape {
             Self::Adaptive(_) => "adaptive",
             Self::Mimic(_) => "mimic",
             Self::Off => "off",
+            Self::Pages(_) => "pages",
         }
     }
 
@@ -51,6 +54,7 @@ impl Shape {
             Self::Adaptive(adaptive) => adaptive.schedule(direction, start),
             Self::Mimic(profile) => profile.schedule(direction, start, rng),
             Self::Off => Box::new(Off),
+            Self::Pages(pages) => pages.schedule(direction, start),
         }
     }
 
@@ -58,6 +62,7 @@ impl Shape {
     pub fn peak_rate(&self, direction: Direction) -> Option<u64> {
         match self {
             Self::Adaptive(adaptive) => Some(adaptive.peak_rate(direction)),
+            Self::Pages(pages) => Some(pages.peak_rate()),
             _ => self.fixed_rate(direction),
         }
     }

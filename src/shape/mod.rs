@@ -6,6 +6,7 @@ pub(crate) mod datagram;
 mod kind;
 mod mimic;
 mod off;
+mod pages;
 mod random;
 mod schedule;
 
@@ -14,6 +15,7 @@ pub use constant::{Constant, Pace};
 pub use kind::Shape;
 pub(crate) use mimic::{GAPS, SIZES, Table};
 pub use mimic::{Profile, ProfileError};
+pub use pages::Pages;
 pub use schedule::{Direction, Rng, Schedule, Size, Time};
 
 /// The queue of the shapes that send at once. Long queues mean few system calls.

@@ -46,6 +46,12 @@ pub trait Schedule: Send {
     /// writes as it likes, so only the running total means anything.
     fn hear(&mut self, _now: Time, _bytes: usize) {}
 
+    /// From when a close would cut off no padding that hides something. `None` is not yet known.
+    /// A session whose streams have both ended waits for this.
+    fn rests_from(&self) -> Option<Time> {
+        Some(Time::ZERO)
+    }
+
     /// How many bytes of the application's data are worth queueing. More would only add delay.
     fn queue_limit(&self) -> usize {
         64 * 1024

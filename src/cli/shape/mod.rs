@@ -11,6 +11,7 @@ use crate::shape::{Profile, ProfileError};
 
 mod learn;
 mod preview;
+mod wires;
 
 pub const EXAMPLES: &str = "\
 Examples:
@@ -43,10 +44,8 @@ fn read(path: &Path, limit: usize) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// Replaces the file whole or not at all, and never a capture or a trace named by a slip.
+/// Never replaces a capture or a trace named by a slip.
 fn save(path: &Path, text: &str) -> Result<()> {
-    let failed = || format!("cannot write {path:?}");
-    let old = fs::symlink_metadata(path).ok();
     if path.is_file() {
         let start = read(path, 4096).unwrap_or_default();
         let lines = &start[..start
@@ -59,13 +58,18 @@ fn save(path: &Path, text: &str) -> Result<()> {
             "{path:?} is a capture or a trace, and would be lost; name another file to write"
         );
     }
-    if old.is_some_and(|old| !old.is_file()) {
-        return fs::write(path, text).with_context(failed);
+    if fs::symlink_metadata(path).is_ok_and(|old| !old.is_file()) {
+        return fs::write(path, text).with_context(|| format!("cannot write {path:?}"));
     }
+    replace(path, text)
+}
+
+/// Replaces the file whole or not at all. A link is replaced, not followed.
+fn replace(path: &Path, text: &str) -> Result<()> {
     let draft = path.with_extension(format!("{}.tmp", std::process::id()));
     let saved = fs::write(&draft, text).and_then(|()| fs::rename(&draft, path));
     if saved.is_err() {
         let _ = fs::remove_file(&draft);
     }
-    saved.with_context(failed)
+    saved.with_context(|| format!("cannot write {path:?}"))
 }

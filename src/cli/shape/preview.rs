@@ -6,20 +6,22 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 
+use super::wires::Wires;
 use crate::options::{WireOptions, shape_pairs};
 use crate::preview::{self, Cost, Picture, Replay, Trace, units};
-use crate::shape::{Direction, Shape};
+use crate::shape::{Direction, Pages, Shape};
 
 pub const EXAMPLES: &str = "\
 Examples:
   schlep shape preview shape=constant size=1200 interval=20ms
   schlep shape preview shape=adaptive --trace traces/
   schlep shape preview --trace page.trace --compare --svg wire.svg
+  schlep shape preview shape=pages --trace traces/ --wire-out wires/
 
 A trace has one message a line: nanoseconds, s (the client sent it) or r, and
 bytes, as in 201900000,r,514. A size of 514 is a Tor cell, and counts as 536.";
 
-const MAX_TRACES: usize = 1000;
+const MAX_TRACES: usize = 100_000;
 const WAYS: [Direction; 2] = [Direction::Up, Direction::Down];
 
 #[derive(Debug, clap::Args)]
@@ -33,6 +35,14 @@ pub struct Arguments {
     /// Draw the first trace and its wire
     #[arg(long, value_name = "FILE", requires = "trace")]
     svg: Option<PathBuf>,
+    /// Write each trace's wire into this folder, as a trace with the same file name
+    #[arg(
+        long,
+        value_name = "FOLDER",
+        requires = "trace",
+        conflicts_with = "compare"
+    )]
+    wire_out: Option<PathBuf>,
     /// Also show the others of random, adaptive and constant, with their defaults
     #[arg(long)]
     compare: bool,
@@ -58,13 +68,18 @@ pub fn run(mut arguments: Arguments, out: &mut impl Write) -> Result<()> {
         "--svg needs a trace to draw; name one after --trace"
     );
 
+    let wires = arguments
+        .wire_out
+        .map(|folder| Wires::create(folder, &traces));
+    let wires = wires.transpose()?;
+
     let mut drawn = Vec::new();
     for (index, shape) in shapes.into_iter().enumerate() {
         let options = WireOptions {
             shape: Some(shape.clone()),
             ..wire.clone()
         };
-        let (costs, first) = replay_all(&options, &traces, arguments.seed)?;
+        let replays = replay_all(&options, &traces, arguments.seed, wires.as_ref())?;
         writeln!(
             out,
             "{}{}",
@@ -72,8 +87,13 @@ pub fn run(mut arguments: Arguments, out: &mut impl Write) -> Result<()> {
             label(&shape)
         )?;
         print_rates(&shape, out)?;
-        print_costs(&traces, &costs, out)?;
-        drawn.extend(first.map(|replay| (format!("shape={}", shape.name()), replay)));
+        print_slowdown(replays.slowdowns, out)?;
+        print_costs(&traces, &replays.costs, out)?;
+        drawn.extend(
+            replays
+                .first
+                .map(|replay| (format!("shape={}", shape.name()), replay)),
+        );
     }
     if let Some(path) = &arguments.svg {
         let rows: Vec<_> = drawn
@@ -152,23 +172,35 @@ fn trace_files(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
     Ok(files)
 }
 
-/// The cost of each trace, and the whole replay of the first.
+/// What is kept of each trace's replay, and the whole of the first.
+#[derive(Default)]
+struct Replays {
+    costs: Vec<Cost>,
+    slowdowns: Vec<f64>,
+    first: Option<Replay>,
+}
+
 fn replay_all(
     options: &WireOptions,
     paths: &[PathBuf],
     seed: u64,
-) -> Result<(Vec<Cost>, Option<Replay>)> {
-    let (mut costs, mut first) = (Vec::new(), None);
+    wires: Option<&Wires>,
+) -> Result<Replays> {
+    let mut replays = Replays::default();
     for (index, path) in (0..).zip(paths) {
         let replay = || -> Result<Replay> {
             let trace = Trace::parse(&super::read(path, Trace::MAX_FILE)?)?;
             Ok(preview::replay(options, &trace, seed.wrapping_add(index))?)
         };
         let replay = replay().with_context(|| format!("cannot replay {path:?}"))?;
-        costs.push(replay.cost.clone());
-        first.get_or_insert(replay);
+        if let Some(wires) = wires {
+            wires.save(path, &replay.writes)?;
+        }
+        replays.costs.push(replay.cost.clone());
+        replays.slowdowns.extend(replay.slowdown());
+        replays.first.get_or_insert(replay);
     }
-    Ok((costs, first))
+    Ok(replays)
 }
 
 fn print_rates(shape: &Shape, out: &mut impl Write) -> io::Result<()> {
@@ -192,10 +224,24 @@ fn print_rates(shape: &Shape, out: &mut impl Write) -> io::Result<()> {
             let bits = (adaptive.leak_bits_per_second() * 100.0).ceil() / 100.0;
             format!("at most {bits} bits a second in each direction")
         }
+        Shape::Pages(_) => format!(
+            "the times of lone messages; of each round, its start and at most {} bits",
+            Pages::LEAK_BITS
+        ),
         Shape::Mimic(_) => "the model, and how long the connection lasts".into(),
         Shape::Off => "every length and time".into(),
     };
     writeln!(out, "  Leak                {leak}")
+}
+
+fn print_slowdown(mut slowdowns: Vec<f64>, out: &mut impl Write) -> io::Result<()> {
+    slowdowns.sort_by(f64::total_cmp);
+    slowdowns.get(slowdowns.len() / 2).map_or(Ok(()), |median| {
+        writeln!(
+            out,
+            "  Time to the end     {median:.2}x that without a shape (median)"
+        )
+    })
 }
 
 fn print_costs(paths: &[PathBuf], costs: &[Cost], out: &mut impl Write) -> io::Result<()> {

@@ -48,6 +48,9 @@ impl Plan {
             Shape::Mimic(_) => "shape=mimic does not work over UDP, where a message cannot be cut \
                                 to the model's sizes; use random, constant, adaptive or off"
                 .into(),
+            Shape::Pages(_) => "shape=pages does not work over UDP, where loss would upset its \
+                                count of bytes; use random, constant, adaptive or off"
+                .into(),
             Shape::Constant(paces) if paces.up.size().max(paces.down.size()) > mtu => format!(
                 "size={} is larger than mtu={mtu}; lower size, or raise mtu on both sides",
                 paces.up.size().max(paces.down.size())

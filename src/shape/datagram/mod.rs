@@ -66,7 +66,7 @@ pub(crate) trait Pacer: Send {
     fn next_size(&mut self, now: Time, backlog: Backlog) -> usize;
 }
 
-/// The pacer of one direction from `start` on. The caller has refused `mimic`.
+/// The pacer of one direction from `start` on. The caller has refused `mimic` and `pages`.
 pub(crate) fn pacer(
     shape: &Shape,
     direction: Direction,
@@ -88,7 +88,7 @@ pub(crate) fn pacer(
             beat: Beat::new(start, &mut rng),
             rng,
         }),
-        Shape::Random | Shape::Mimic(_) => {
+        Shape::Random | Shape::Mimic(_) | Shape::Pages(_) => {
             Box::new(random::Random::new(accent, direction, bounds, start, rng))
         }
     }

@@ -2,6 +2,7 @@ mod close;
 mod hostile;
 mod negotiation;
 mod opening;
+mod pages;
 mod shaping;
 mod tampering;
 mod vectors;

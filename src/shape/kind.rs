@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
+use super::cost::{Cost, Load};
 use super::off::Off;
+use super::pages::TICKS_PER_SECOND;
 use super::random::Random;
 use super::{Adaptive, Constant, Direction, Pages, Profile, Rng, Schedule, Time};
 
@@ -76,11 +78,40 @@ impl Shape {
         }
     }
 
-    /// Whether the shape stays within `max_rate` bytes per second in each direction. Shapes that
-    /// only follow the data always do.
+    /// What the shape makes one side send. `max-rate` and a bridge's budget both count this.
+    pub(crate) fn cost(&self, direction: Direction) -> Cost {
+        let steady = |load| Cost {
+            peak: load,
+            padding: load,
+        };
+        match self {
+            Self::Constant(constant) => {
+                let pace = constant.pace(direction);
+                steady(Load::new(pace.rate(), pace.size() as f64))
+            }
+            Self::Mimic(profile) => {
+                let size = profile.side(direction).sizes.mean();
+                steady(Load::new(profile.mean_rate(direction), size))
+            }
+            Self::Adaptive(adaptive) => adaptive.cost(),
+            Self::Pages(pages) => {
+                let writes = TICKS_PER_SECOND as f64;
+                let load = |bytes| Load { bytes, writes };
+                // A client can call for one round after another.
+                Cost {
+                    peak: load(pages.peak_rate()),
+                    padding: load(pages.rate()),
+                }
+            }
+            Self::Random | Self::Off => Cost::default(),
+        }
+    }
+
+    /// Whether the shape stays within `max_rate` bytes per second in each direction, with the
+    /// headers of each write. Shapes that only follow the data always do.
     pub fn fits(&self, max_rate: u64) -> bool {
         [Direction::Up, Direction::Down]
             .iter()
-            .all(|&way| self.peak_rate(way) <= Some(max_rate))
+            .all(|&way| self.cost(way).peak.with_headers() <= max_rate)
     }
 }

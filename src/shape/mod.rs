@@ -2,6 +2,7 @@
 
 mod adaptive;
 mod constant;
+pub(crate) mod cost;
 pub(crate) mod datagram;
 mod kind;
 mod mimic;

@@ -50,13 +50,13 @@ fn client_that_names_no_shape_follows_the_bridge_but_never_to_off() {
 #[test]
 fn shape_above_max_rate_is_refused_and_carries_nothing() {
     assert_eq!(
-        run("shape=constant size=1000 interval=10ms", "max-rate=100k")
+        run("shape=constant size=934 interval=10ms", "max-rate=100k")
             .bridge
             .received,
         b"secret"
     );
     let mut pair = run(
-        "shape=constant down-size=1001 up-size=100 interval=10ms",
+        "shape=constant down-size=935 up-size=100 interval=10ms",
         "max-rate=100k",
     );
     assert_eq!(
@@ -65,6 +65,15 @@ fn shape_above_max_rate_is_refused_and_carries_nothing() {
     );
     assert!(pair.bridge.received.is_empty() && !session(&mut pair.bridge).is_established());
     assert!(pair.client.fin.is_some() && pair.bridge.fin.is_some());
+}
+
+#[test]
+fn tiny_writes_are_charged_their_headers() {
+    let mut pair = run("shape=constant size=1 interval=1ms", "max-rate=60k");
+    assert_eq!(
+        session(&mut pair.client).error(),
+        Some(SessionError::ShapeRefused { max_rate: 60_000 })
+    );
 }
 
 #[test]

@@ -6,6 +6,7 @@
 use std::mem::take;
 use std::time::Duration;
 
+use super::cost::{Cost, Load};
 use super::{Direction, Schedule, Size, Time};
 
 #[cfg(test)]
@@ -107,6 +108,14 @@ impl Adaptive {
     /// Bytes per second on the wire at the highest level.
     pub fn peak_rate(&self, _direction: Direction) -> u64 {
         LEVELS[LEVELS.len() - 1].rate(self.epoch)
+    }
+
+    pub(super) fn cost(&self) -> Cost {
+        let load = |level: Level| Load::new(level.rate(self.epoch), level.size as f64);
+        Cost {
+            peak: load(LEVELS[LEVELS.len() - 1]),
+            padding: load(LEVELS[0]),
+        }
     }
 
     /// The most that sizes and times can tell an observer, in each direction: one level per epoch.

@@ -24,7 +24,7 @@ mod tests;
 
 /// The time between the writes of a round or an echo.
 const TICK: Duration = Duration::from_millis(25);
-const TICKS_PER_SECOND: u64 = 40;
+pub(super) const TICKS_PER_SECOND: u64 = 40;
 
 /// Holds one Tor cell with the overhead of TLS and of a record.
 const NOTE: usize = 600;

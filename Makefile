@@ -85,3 +85,7 @@ lint-fuzz: fuzz/Cargo.lock
 # The fuzzers get the versions that schlep ships with.
 fuzz/Cargo.lock: Cargo.lock
 	cp Cargo.lock $@
+
+.PHONY: test-compat
+test-compat: ## Hold this tree to the releases in tests/releases.txt
+	scripts/test-compat.sh

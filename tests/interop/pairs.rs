@@ -1,0 +1,104 @@
+//! Each binary as the client of the other.
+
+use std::path::Path;
+
+use tempfile::TempDir;
+
+use crate::ends::{Build, Carrier, DIRECTIONS, line_of, split};
+use crate::mock::parent::Launch;
+use crate::mock::service::{assert_echoes, echo};
+use crate::mock::socks;
+use crate::process::eventually;
+
+/// The options for each shape with which the peer starts a bridge. It names its shapes itself, so
+/// none is forgotten here, and this tree may lack none of them.
+fn shapes(home: &Path, carrier: Carrier) -> Vec<String> {
+    let mut refusal = Build::Peer.serve(home, carrier, "shape=xyz");
+    let message = refusal.wait_for("expected ").replace(" or ", ", ");
+    let names = message.split_once("expected ").unwrap().1.split(", ");
+    let shapes: Vec<_> = names
+        .map(|name| match name {
+            "mimic" => "shape=mimic profile=web.profile".into(),
+            name => format!("shape={name}"),
+        })
+        .filter(|options| {
+            let mut bridge = Build::Peer.serve(home, carrier, options);
+            let started = eventually(|| match bridge.child.try_wait().unwrap() {
+                Some(_) => Some(false),
+                None => bridge.stdout().contains("Bridge").then_some(true),
+            });
+            assert!(started == Some(true) || carrier == Carrier::Udp);
+            started == Some(true)
+        })
+        .collect();
+    assert!(shapes.len() >= 4, "{shapes:?} from {message}");
+    shapes
+}
+
+fn every_shape_works_in_both_directions(carrier: Carrier, others: &[&str]) {
+    let home = TempDir::new().unwrap();
+    Build::Peer.learn(home.path());
+    let shapes = shapes(home.path(), carrier);
+    for options in shapes.iter().map(String::as_str).chain(others.to_vec()) {
+        for (client, bridge) in DIRECTIONS {
+            eprintln!("{carrier:?} from {client:?} to {bridge:?} with {options}");
+            let home = TempDir::new_in(&home).unwrap();
+            let options = options.replace("profile=", "profile=../");
+            let mut bridge = bridge.serve(home.path(), carrier, &options);
+            let line = line_of(&mut bridge);
+            // A client whose line names no shape follows the bridge.
+            let (address, arguments) = split(&line);
+            let bare = format!("schlep {address} {}", arguments.split(' ').next().unwrap());
+            let clients = [line, bare].map(|line| client.client(carrier, &line));
+            std::thread::scope(|scope| {
+                for (_, entrance) in &clients {
+                    scope.spawn(|| carrier.assert_carries(*entrance));
+                }
+            });
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs SCHLEP_PEER"]
+fn tcp_passes_under_every_shape() {
+    every_shape_works_in_both_directions(Carrier::Tcp, &["prefix=printable close=boundary"]);
+}
+
+#[test]
+#[ignore = "needs SCHLEP_PEER"]
+fn udp_passes_under_every_shape() {
+    every_shape_works_in_both_directions(Carrier::Udp, &["prefix=printable mtu=1280"]);
+}
+
+#[test]
+#[ignore = "needs SCHLEP_PEER"]
+fn tcp_passes_between_managed_proxies() {
+    for (client, bridge) in DIRECTIONS {
+        let managed = |build: Build| Launch::of(&build.path()).managed();
+        let mut client = managed(client).env("CLIENT_TRANSPORTS", "schlep").start();
+        let mut bridge = managed(bridge)
+            .env("SERVER_TRANSPORTS", "schlep")
+            .env("SERVER_BINDADDR", "schlep-127.0.0.1:0")
+            .env("ORPORT", echo())
+            .start();
+        assert_echoes(&socks::tunnel(&mut client, &mut bridge));
+        assert_eq!((client.stop(), bridge.stop()), (0, 0));
+    }
+}
+
+#[test]
+#[ignore = "needs SCHLEP_PEER"]
+fn udp_passes_between_managed_proxies() {
+    for (client, bridge) in DIRECTIONS {
+        let start = |build: Build, flags: String| {
+            let launch = Launch::of(&build.path()).flags("-transport schlep -mode transparent-UDP");
+            launch.flags(&flags).start()
+        };
+        let service = Carrier::Udp.service();
+        let flags = format!("-server -bindhost 127.0.0.1 -bindport 0 -target {service}");
+        let mut bridge = start(bridge, flags);
+        let flags = format!("-target {} -options {}", bridge.address(), bridge.args());
+        Carrier::Udp.assert_carries(start(client, flags).address());
+    }
+}

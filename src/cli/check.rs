@@ -13,6 +13,7 @@ use super::process;
 use crate::logging::one_line;
 use crate::net::udp::{CheckError, UdpClient};
 use crate::net::{self, DialError, Link};
+use crate::options;
 use crate::session::SessionError;
 
 const EXAMPLES: &str = "\
@@ -178,9 +179,9 @@ fn patience(text: &str) -> Result<Duration> {
     let time = text
         .parse()
         .map(Duration::from_secs)
-        .or_else(|_| humantime::parse_duration(text));
+        .ok()
+        .or_else(|| options::duration(&text.trim().to_lowercase()));
     let range = Duration::from_millis(1)..=Duration::from_secs(3600);
-    time.ok()
-        .filter(|time| range.contains(time))
+    time.filter(|time| range.contains(time))
         .context("write a time from 1ms to 1h, such as 10s")
 }

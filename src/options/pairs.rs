@@ -1,6 +1,6 @@
 //! A set of options that are taken out one by one, so that none is silently ignored.
 
-use super::OptionError;
+use super::{OptionError, values};
 
 const MAX_PAIRS: usize = 64;
 /// How much of a bad name or value an error repeats.
@@ -17,8 +17,8 @@ impl<'a> Pairs<'a> {
             if count == MAX_PAIRS {
                 return Err(OptionError::TooMany(MAX_PAIRS));
             }
-            let key = key.trim().to_ascii_lowercase();
-            let value = value.trim().trim_matches(['"', '\'']);
+            let key = crate::text::plain(key).trim().to_ascii_lowercase();
+            let value = value.trim().trim_matches(['"', '\'', '‘', '’', '“', '”']);
             match pairs.iter().find(|(seen, _)| *seen == key) {
                 None => pairs.push((key, value)),
                 Some((_, first)) if *first == value => {}
@@ -52,7 +52,7 @@ impl<'a> Pairs<'a> {
         let Some(value) = self.take(key) else {
             return Ok(None);
         };
-        match read(&value.to_ascii_lowercase()) {
+        match read(&values::lower(value)) {
             Some(value) => Ok(Some(value)),
             None => Err(OptionError::Value {
                 key,
@@ -67,21 +67,29 @@ impl<'a> Pairs<'a> {
         let known = known.concat();
         self.0.into_iter().map(move |(key, _)| {
             let key = quoted(&key);
-            let likeness = |name: &str| {
-                strsim::normalized_damerau_levenshtein(&key, name)
-                    .max(strsim::jaro_winkler(&key, name) - 0.3)
-            };
-            let nearest = known
-                .iter()
-                .max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-            let hint = match nearest.filter(|name| likeness(name) >= 0.5) {
+            let hint = match nearest(&key, &known) {
                 _ if key == "iat-mode" => "it belongs to obfs4; use shape instead".into(),
+                _ if ["metrics", "profile"].contains(&&*key) => {
+                    "it is for a bridge; remove it".into()
+                }
                 Some(name) => format!("did you mean {name}?"),
                 None => format!("the options are {}", known.join(", ")),
             };
             OptionError::Unknown { key, hint }
         })
     }
+}
+
+/// The one of the `known` names that `key` may be a slip for.
+pub(super) fn nearest<'k>(key: &str, known: &[&'k str]) -> Option<&'k str> {
+    let key = quoted(key);
+    let likeness = |name: &str| {
+        strsim::normalized_damerau_levenshtein(&key, name)
+            .max(strsim::jaro_winkler(&key, name) - 0.3)
+    };
+    let names = known.iter().copied();
+    let nearest = names.max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+    nearest.filter(|name| likeness(name) >= 0.5)
 }
 
 fn quoted(text: &str) -> String {

@@ -6,6 +6,9 @@ use super::pairs::Pairs;
 use super::{OptionError, WireOptions, shape, wire};
 use crate::handshake::Cert;
 
+pub(super) const CLIENT_KEYS: &[&[&str]] =
+    &[&["cert", "handshake-timeout"], shape::KEYS, wire::KEYS];
+
 /// What a client takes from a Bridge line.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -38,11 +41,20 @@ impl ClientOptions {
             wire: WireOptions::take(&mut pairs)?,
             handshake_timeout: wire::timeout(&mut pairs, "handshake-timeout")?,
         };
-        let unknown = pairs.unknown(&[&["cert", "handshake-timeout"], shape::KEYS, wire::KEYS]);
+        let unknown = pairs.unknown(CLIENT_KEYS);
         Ok((
             options,
             unknown.map(|error| format!("ignoring {error}")).collect(),
         ))
+    }
+
+    /// Refuses an unknown name among options that the user typed, which no later release wrote.
+    pub(crate) fn check_names(typed: &[(String, String)]) -> Result<(), OptionError> {
+        let mut pairs = borrow(typed)?;
+        for key in CLIENT_KEYS.concat() {
+            pairs.take(key);
+        }
+        pairs.unknown(CLIENT_KEYS).next().map_or(Ok(()), Err)
     }
 }
 

@@ -32,11 +32,18 @@ fn values_are_read_as_people_type_them() {
         "Shape=Constant size=1KiB interval=\"2.5MS\" down-size=1.5k down-interval=1.5s size=1KiB",
     );
     assert_eq!(options.unwrap().shape, Some(Shape::Constant(expected)));
-    for rate in ["2000000", "2M", "2000kB/s", "16Mbit"] {
+    for rate in "2000000 2M 2000kB/s 2000kb 2MBps 2MBytes ２M 16Mbit 16Mb 16Mb/s 16Mbps 16mbps 16000kb/s 16Mbit/s .016Gbps".split(' ') {
         assert_eq!(
             server(&format!("max-rate={rate}")).unwrap().max_rate,
-            2_000_000
+            2_000_000,
+            "{rate}"
         );
+    }
+    for time in ["1d", "24h", "23h60m", "23.5hours30min", "1Day", "۱d"] {
+        let timeout = server(&format!("idle-timeout={time}"))
+            .unwrap()
+            .idle_timeout;
+        assert_eq!(timeout, Some(Duration::from_secs(86_400)), "{time}");
     }
 }
 
@@ -57,6 +64,10 @@ fn bad_options_name_cause_and_remedy() {
         ("shape=constant size=0", "from 1 to 65535"),
         ("shape=constant size=1.5", "from 1 to 65535"),
         ("shape=constant up-size=-1", "option up-size"),
+        ("max-rate=500.000", "option max-rate"),
+        ("max-rate=8MBPS", "2MB/s for bytes or 16Mb/s for bits"),
+        ("idle-timeout=1h30", "option idle-timeout"),
+        ("idle-timeout=5m5m", "option idle-timeout"),
         ("size=100", "option size works only with shape=constant"),
         ("shape=off epoch=1s", "only with shape=adaptive"),
         ("shape=mimic", "needs profile=FILE"),

@@ -81,7 +81,7 @@ impl WireOptions {
         let idle_timeout = timeout(pairs, "idle-timeout")?;
         let max_rate = pairs.read(
             "max-rate",
-            "bytes per second, such as 500k or 2M",
+            "a rate such as 2MB/s for bytes or 16Mb/s for bits",
             values::rate,
         )?;
         let mtu = pairs.read("mtu", "a number of bytes from 256 to 65507", |value| {

@@ -1,5 +1,7 @@
 //! Bridge lines as people paste them.
 
+mod markup;
+mod pairs;
 #[cfg(test)]
 mod tests;
 mod words;
@@ -7,7 +9,6 @@ mod words;
 use std::fmt;
 use std::str::FromStr;
 
-use crate::handshake::Cert;
 use words::{Gap, Word};
 
 const FINGERPRINT_LEN: usize = 40;
@@ -16,7 +17,7 @@ const DEFAULT_PORT: u16 = 443;
 
 /// `[Bridge] schlep HOST:PORT [FINGERPRINT] key=value ...`
 ///
-/// Parsing forgives quotes, comments, mail quoting, line breaks (even inside a word), invisible
+/// Parsing forgives quotes, brackets, markup, comments, mail quoting, line breaks (even inside a word), invisible
 /// characters, and text before and after the line. It leaves the pairs unchecked: give them to
 /// [`ClientOptions::parse`](super::ClientOptions::parse).
 #[derive(Clone, PartialEq, Eq)]
@@ -34,10 +35,11 @@ pub struct BridgeLine {
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum BridgeLineError {
-    /// The text is longer than [`BridgeLine::MAX_LEN`].
+    /// The text is longer than [`BridgeLine::MAX_LEN`] or [`BridgeLine::MAX_LIST_LEN`].
     #[error(
-        "the text is over {} bytes long; give only the Bridge line",
-        BridgeLine::MAX_LEN
+        "the text is over {} bytes long, or {} for several lines; give only the Bridge lines",
+        BridgeLine::MAX_LEN,
+        BridgeLine::MAX_LIST_LEN
     )]
     TooLong,
     /// Nothing in the text looks like a Bridge line.
@@ -54,6 +56,9 @@ pub enum BridgeLineError {
     /// There is more than one line for schlep.
     #[error("found {0} Bridge lines for schlep; give only one")]
     Several(usize),
+    /// There are more lines than [`BridgeLine::MAX_LINES`].
+    #[error("found more than {} Bridge lines; give fewer", BridgeLine::MAX_LINES)]
+    TooMany,
     /// The line still has the placeholder that a bridge writes when it does not know its address.
     #[error(
         "the Bridge line has a placeholder for its address; put the bridge's public IP address there"
@@ -72,6 +77,45 @@ pub enum BridgeLineError {
 impl BridgeLine {
     /// The most bytes of text that are searched for a line.
     pub const MAX_LEN: usize = 16 * 1024;
+    /// The most bytes of text that are searched for several.
+    pub const MAX_LIST_LEN: usize = 256 * 1024;
+    /// The most lines in one text.
+    pub const MAX_LINES: usize = 64;
+
+    /// Finds every line in `text`, at least one. A damaged line, or one for another transport, is an
+    /// error in its place.
+    pub fn parse_all(text: &str) -> Result<Vec<Result<Self, BridgeLineError>>, BridgeLineError> {
+        if text.len() > Self::MAX_LIST_LEN {
+            return Err(BridgeLineError::TooLong);
+        }
+        let words = words::split(text);
+        let mut starts: Vec<_> = (0..words.len())
+            .filter_map(|at| start(&words, at))
+            .collect();
+        if starts.is_empty() {
+            // Explains itself, as a line for plain tor or with no cert.
+            let at = words
+                .iter()
+                .position(is_address)
+                .ok_or(BridgeLineError::Missing)?;
+            starts.push((at, transport(&words[..at])));
+        }
+        if starts.iter().filter(|(_, ours)| ours.is_ok()).count() > Self::MAX_LINES {
+            return Err(BridgeLineError::TooMany);
+        }
+        let ends: Vec<_> = starts[1..].iter().map(|(next, _)| *next).collect();
+        let read = |((at, ours), end): ((usize, Result<_, _>), Option<usize>)| {
+            let rest = &words[at + 1..end.unwrap_or(words.len())];
+            let rest = end.map_or(rest, |_| without_heading(rest));
+            let line = ours.and_then(|()| Self::from_words(&words[at], rest))?;
+            match line.pairs.is_empty() && !words[..at].last().is_some_and(names_us) {
+                true => Err(BridgeLineError::NoTransport),
+                false => Ok(line),
+            }
+        };
+        let ends = ends.into_iter().map(Some).chain([None]);
+        Ok(starts.into_iter().zip(ends).map(read).collect())
+    }
 
     /// Adds options, each in place of the line's own of that name. A new shape also replaces the
     /// settings of the old one.
@@ -83,13 +127,12 @@ impl BridgeLine {
         self.pairs.extend(pairs);
     }
 
-    /// Reads an address and the words after it, up to the next Bridge line.
+    /// Reads an address and the words after it.
     fn from_words(address: &Word, rest: &[Word]) -> Result<Self, BridgeLineError> {
         if address.text.contains('<') {
             return Err(BridgeLineError::Placeholder);
         }
-        let end = (0..rest.len()).find(|&at| starts_line(&rest[at..]));
-        let (fingerprint, rest) = fingerprint(&rest[..end.unwrap_or(rest.len())])?;
+        let (fingerprint, rest) = fingerprint(rest)?;
         let mut address = address.text.clone();
         if address.ends_with(']') || !address.contains(':') {
             address = format!("{address}:{DEFAULT_PORT}");
@@ -97,7 +140,7 @@ impl BridgeLine {
         Ok(Self {
             address,
             fingerprint,
-            pairs: pairs(rest)?,
+            pairs: pairs::read(rest)?,
         })
     }
 }
@@ -109,16 +152,22 @@ impl FromStr for BridgeLine {
         if text.len() > Self::MAX_LEN {
             return Err(BridgeLineError::TooLong);
         }
-        let words = words::split(text);
-        let ours: Vec<usize> = (1..words.len())
-            .filter(|&at| words[at - 1].is("schlep") && is_address(&words[at]))
-            .collect();
-        match (&ours[..], &words[..]) {
-            (&[at], _) => Self::from_words(&words[at], &words[at + 1..]),
-            ([_, _, ..], _) => Err(BridgeLineError::Several(ours.len())),
-            ([], [bridge, words @ ..]) if bridge.is("bridge") => unnamed(words),
-            ([], words) => unnamed(words),
+        let mut lines = Self::parse_all(text)?;
+        let ours = |line: &Result<_, Self::Err>| !line.as_ref().is_err_and(Self::Err::is_foreign);
+        if lines.iter().any(ours) {
+            lines.retain(ours);
         }
+        match lines.len() {
+            count @ 2.. if ours(&lines[0]) => Err(BridgeLineError::Several(count)),
+            _ => lines.swap_remove(0),
+        }
+    }
+}
+
+impl BridgeLineError {
+    /// Whether the line may be sound, but is not for schlep.
+    pub(crate) fn is_foreign(&self) -> bool {
+        matches!(self, Self::OtherTransport(_) | Self::NoTransport)
     }
 }
 
@@ -142,39 +191,78 @@ impl fmt::Debug for BridgeLine {
     }
 }
 
-/// Makes what it can of a text in which no address follows the word `schlep`.
-fn unnamed(words: &[Word]) -> Result<BridgeLine, BridgeLineError> {
-    let Some(at) = words.iter().position(is_address) else {
-        return Err(BridgeLineError::Missing);
+/// If a line has its address at `at`: that place, and whether the line is for schlep.
+fn start(words: &[Word], at: usize) -> Option<(usize, Result<(), BridgeLineError>)> {
+    let (before, [word, after @ ..]) = words.split_at(at) else {
+        return None;
     };
-    if at > 0 && !words[at - 1].is("bridge") {
-        return Err(BridgeLineError::OtherTransport(excerpt(
-            &words[at - 1].text,
-        )));
+    let named = before.last().is_some_and(names_us);
+    let heading = &before[at.saturating_sub(2)..];
+    if !is_address(word) {
+        let headed = matches!(heading, [first, _] if first.is("bridge") && first.gap >= Gap::Line);
+        return (named && headed).then_some((at, Err(BridgeLineError::Missing)));
     }
-    let line = BridgeLine::from_words(&words[at], &words[at + 1..])?;
-    if line.pairs.is_empty() {
-        return Err(BridgeLineError::NoTransport);
-    }
-    Ok(line)
+    let listens = heading
+        .iter()
+        .any(|word| word.is("ServerTransportListenAddr"));
+    let continues = after.first().is_some_and(|next| {
+        let is_fingerprint =
+            next.text.len() == FINGERPRINT_LEN && next.text.bytes().all(|b| b.is_ascii_hexdigit());
+        is_fingerprint || next.text.starts_with("cert=")
+    });
+    (named && !listens || continues).then(|| (at, transport(before)))
 }
 
-/// Tells an address, good or bad, from prose. Whoever dials it checks it.
+/// Checks the name that stands `before` an address, if one does.
+fn transport(before: &[Word]) -> Result<(), BridgeLineError> {
+    let is_name = |word: &Word| {
+        word.text.starts_with(char::is_alphabetic)
+            && word.text.len() <= 16
+            && word.text.chars().all(|c| c.is_alphanumeric() || c == '_')
+    };
+    match before.last() {
+        Some(word) if is_name(word) && !word.is("bridge") && !names_us(word) => {
+            Err(BridgeLineError::OtherTransport(excerpt(&word.text)))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// `schlep`, or `bridge=schlep` in another program's settings.
+fn names_us(word: &Word) -> bool {
+    let name = word.text.rsplit(['=', ':']).next().unwrap_or_default();
+    name.trim_start_matches('_').eq_ignore_ascii_case("schlep")
+}
+
+/// Leaves out the words that lead up to the next line's address, such as `2. Bridge schlep`.
+fn without_heading(mut words: &[Word]) -> &[Word] {
+    if let [rest @ .., name] = words
+        && (names_us(name) || transport(words).is_err())
+    {
+        let own_line = words
+            .iter()
+            .rposition(|word| word.gap >= Gap::Line)
+            .filter(|&at| {
+                !words[at..rest.len()]
+                    .iter()
+                    .any(|word| word.text.contains('=') && !word.text.ends_with('='))
+            });
+        words = &words[..own_line.unwrap_or(rest.len())];
+    }
+    match words {
+        [rest @ .., last] if last.is("bridge") => rest,
+        _ => words,
+    }
+}
+
+/// Tells an address, good or bad, from prose and the time of day. Whoever dials it checks it.
 fn is_address(word: &Word) -> bool {
     let text = &word.text;
-    let port = text
-        .rsplit_once(':')
-        .is_some_and(|(_, port)| port.starts_with(char::is_numeric));
+    let port = text.rsplit_once(':').is_some_and(|(host, port)| {
+        port.starts_with(char::is_numeric) && !host.chars().all(|c| c.is_numeric() || c == ':')
+    });
     let bare = text.split('.').count() > 3 || text.starts_with(['[', '<']);
-    !text.contains(['=', '@']) && (port || bare)
-}
-
-fn starts_line(words: &[Word]) -> bool {
-    match words {
-        [first, ..] if first.gap == Gap::Space || first.text.contains('=') => false,
-        [first, second, ..] => first.is("bridge") || is_address(second),
-        _ => false,
-    }
+    !text.contains(['=', '@']) && !word.is("<fingerprint>") && (port || bare)
 }
 
 /// Takes a fingerprint off the front. It may be whole, broken by a line's end, or in the groups of
@@ -201,64 +289,6 @@ fn fingerprint(words: &[Word]) -> Result<(Option<String>, &[Word]), BridgeLineEr
         return Ok((None, words));
     }
     Err(BridgeLineError::Fingerprint(digits.len()))
-}
-
-/// Reads `key=value` words, joining those that a line's end cut in two. A word that fits nowhere is
-/// an error: to skip it might silently drop a shape that the user relies on.
-fn pairs(words: &[Word]) -> Result<Vec<(String, String)>, BridgeLineError> {
-    let mut pairs: Vec<(String, String)> = Vec::new();
-    let mut key_start = "";
-    for (at, word) in words.iter().enumerate() {
-        let text = word.text.as_str();
-        if let Some((key_end, value)) = text.split_once('=') {
-            let key = [std::mem::take(&mut key_start), key_end].concat();
-            if key.is_empty() {
-                return Err(BridgeLineError::Stray(excerpt(text)));
-            }
-            pairs.push((key, value.to_owned()));
-            continue;
-        }
-        let next = words.get(at + 1);
-        match pairs.last_mut() {
-            // The checksum tells when a cert is whole, so even a space inside one is no obstacle.
-            Some((key, value)) if value.is_empty() || is_partial_cert(key, value) => {
-                value.push_str(text);
-            }
-            Some((key, _)) if is_postscript(key, &words[at..]) => break,
-            Some((key, value)) if word.gap > Gap::Space && key != "cert" => value.push_str(text),
-            _ if next.is_some_and(continues_key) => key_start = text,
-            _ => return Err(BridgeLineError::Stray(excerpt(text))),
-        }
-    }
-    if let Some((_, value)) = pairs.last_mut() {
-        // The full stop of a sentence that ends with the line.
-        value.truncate(value.trim_end_matches('.').len());
-    }
-    Ok(pairs)
-}
-
-fn is_partial_cert(key: &str, value: &str) -> bool {
-    key == "cert" && value.trim_end_matches('.').parse::<Cert>().is_err()
-}
-
-fn continues_key(word: &Word) -> bool {
-    word.text.starts_with('=') || word.gap > Gap::Space && word.text.contains('=')
-}
-
-/// Whether the words after a pair are a greeting, a signature or more of a torrc, and hold no option.
-fn is_postscript(key: &str, words: &[Word]) -> bool {
-    let [first, ..] = words else { return true };
-    let mut letters = first.text.chars();
-    let capitalised =
-        letters.next().is_some_and(char::is_uppercase) && letters.all(|c| !c.is_numeric());
-    // A short word such as `Mbit` may be the unit of the value before it.
-    let unit = key != "cert" && first.text.len() <= "KiB/s".len();
-    let set_apart = match first.gap {
-        Gap::Space => first.is("."),
-        Gap::Line => capitalised && !unit || first.is("--"),
-        Gap::Paragraph => true,
-    };
-    set_apart && words.iter().all(|word| !word.text.contains('='))
 }
 
 fn excerpt(text: &str) -> String {

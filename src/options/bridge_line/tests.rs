@@ -48,6 +48,42 @@ fn pasted_forms_read_like_the_clean_line() {
         format!(
             "UseBridges 1\nClientTransportPlugin schlep exec /bin/schlep\n{clean}\nSocksPort 9050"
         ),
+        format!(
+            "$ schlep server --listen 443 shape=constant\ninfo: listening on [::]:443\n{clean}\nwarning: nothing listens at 127.0.0.1:22\n^C\nann@host:~$ "
+        ),
+        format!(
+            "May 1 10:30:00 host schlep[7]: \x1b[1m{clean}\x1b[0m\nMay 1 10:30:01 host systemd[1]: Started"
+        ),
+        format!("ServerTransportListenAddr schlep 0.0.0.0:443\n{clean}"),
+        format!("[10:30] Ann: try schlep\n10:31 **{clean}** 👍\n[10:32] Bob: thanks"),
+        format!("Use this ({clean}) and tell me"),
+        format!("Use {clean}. Tell me if it works!"),
+        format!("[{clean}]"),
+        format!("<{clean}>"),
+        format!("【{clean}】"),
+        format!("_{clean}_"),
+        format!("{clean}\nAnn"),
+        format!("{clean}\n-- \nann, +1 555 0100\nhttps://example.org/?from=mail"),
+        format!("{clean}\n\nSent from my phone"),
+        format!(
+            "<p>Bridge:<br><code class=\"x\">{}</code></p><p>Bye</p>",
+            clean.replace(' ', "&nbsp;").replace('=', "&#61;")
+        ),
+        format!(
+            "{{\"bridge\": \"{}\\n\", \"port\": 9050}}",
+            clean.replace('=', "\\u003d")
+        ),
+        format!(
+            "[bridges]\nbridges = [\n  \"{clean}\",\n]\nenabled = true\n[[bridges.transports]]\nprotocols = [\"schlep\"]\npath = \"/bin/schlep\""
+        ),
+        format!("bridges:\n  - {clean}\nlisten: 127.0.0.1:9050"),
+        format!("BRIDGE={}\nstate = /var/x", &clean[7..]),
+        clean.replace('=', "=3D").replace("4352", "43=\r\n52"),
+        clean
+            .replace(' ', "%20")
+            .replace('=', "%3D")
+            .replace(':', "%3A"),
+        clean.replace('-', "\\-"),
         format!("obfs4 192.0.2.2:80 cert=a iat-mode=0\n{clean}\nobfs4 192.0.2.3:80 cert=b"),
     ] {
         assert_eq!(tidied(&pasted).as_ref(), Ok(&clean), "{pasted:?}");
@@ -58,6 +94,8 @@ fn pasted_forms_read_like_the_clean_line() {
 fn line_break_may_fall_anywhere_after_the_address() {
     for clean in [
         clean(),
+        clean() + " size=1400",
+        clean() + " idle-timeout=1h30m",
         clean().replace(&format!(" {FINGERPRINT}"), "") + " max-rate=1.5MB",
     ] {
         for at in "Bridge schlep 192.0.2.1:443".len()..clean.len() {
@@ -119,10 +157,58 @@ fn each_mistake_has_its_own_error() {
         (clean.replace("4352", "352"), Fingerprint(39)),
         (clean.replace("shape=", "shape "), Stray("shape".into())),
         (format!("{clean} fast"), Stray("fast".into())),
+        (format!("{clean}\nprefix printable"), Stray("prefix".into())),
+        (
+            format!("{clean} size=100\n1 new message"),
+            Stray("1".into()),
+        ),
+        (format!("{clean} size=14\n00000"), Stray("00000".into())),
         (clean.repeat(100), TooLong),
     ] {
         assert_eq!(tidied(&text), Err(error), "{text:?}");
     }
+}
+
+#[test]
+fn option_after_prose_is_never_dropped() {
+    let text = format!("{}\n\nIf it is blocked, add prefix=printable", clean());
+    let usable = |line: BridgeLine| crate::options::ClientOptions::parse(&line.pairs).is_ok();
+    assert!(!text.parse().is_ok_and(usable));
+    let slip = format!("{} prefx=printable", clean());
+    assert_eq!(tidied(&slip.replace(" prefx", "\n\nprefx")), Ok(slip));
+}
+
+#[test]
+fn each_of_several_lines_is_read_whole() {
+    let one = clean() + " size=14";
+    let two = clean().replace("192.0.2.1", "[2001:db8::2]");
+    let all = |text: &str| {
+        let lines = BridgeLine::parse_all(text).unwrap().into_iter();
+        lines
+            .map(|line| line.map(|line| line.to_string()))
+            .collect::<Vec<_>>()
+    };
+    for text in [
+        format!("{one}\n{two}"),
+        format!("{one} {two}"),
+        format!("1. {one}\n2. {two}"),
+        format!("[\"{one}\", \"{two}\"]"),
+        format!("At home:\n{one}\n\nAt work: {two}\nAnn"),
+        format!("{one}\n{two}").replace("Bridge schlep ", ""),
+    ] {
+        assert_eq!(all(&text), [Ok(one.clone()), Ok(two.clone())], "{text}");
+    }
+    let faulty = format!(
+        "{}\nBridge schlep cert=x\n{two}",
+        one.replace("schlep", "shlep")
+    );
+    let other = BridgeLineError::OtherTransport("shlep".into());
+    assert_eq!(
+        all(&faulty),
+        [Err(other), Err(BridgeLineError::Missing), Ok(two)]
+    );
+    let many = BridgeLine::parse_all(&format!("{one}\n").repeat(65));
+    assert_eq!(many, Err(BridgeLineError::TooMany));
 }
 
 #[test]

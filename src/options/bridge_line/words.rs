@@ -1,9 +1,18 @@
-//! Splits pasted text into words, undoing what mail clients, editors and web pages do to it.
+//! Splits pasted text into words, and notes what stood between them.
+
+use super::markup;
+use crate::text;
+
+/// Quotes, brackets and emphasis. No value holds any of them.
+const WRAPPERS: &str = "\"'`()[]{}<>*~|【】『』《》";
+const LOG_LEVELS: [&str; 4] = ["debug:", "info:", "warning:", "error:"];
 
 /// What stood before a word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Gap {
     Space,
+    /// A quote or a bracket that closed the word before, or a full stop.
+    Closed,
     Line,
     Paragraph,
 }
@@ -22,46 +31,60 @@ impl Word {
 pub(super) fn split(text: &str) -> Vec<Word> {
     let mut words = Vec::new();
     let mut gap = Gap::Paragraph;
-    for line in plain(&text.replace("\r\n", "\n")).lines() {
-        // Mail quotes with `>`; torrc comments with `#` and continues a line with a backslash.
-        let line = line.trim_start_matches(['>', '|', ' ']);
-        let line = line.split('#').next().unwrap_or_default();
+    for line in text::plain(&markup::strip(text)).lines() {
+        let logged = line.split(' ').any(|word| LOG_LEVELS.contains(&word));
+        // A torrc comments with `#`.
+        let mut rest = match logged && !line.contains("cert=")
+            || text::is_fence(line) && !line.contains(['=', ':'])
+        {
+            true => "",
+            false => line.split('#').next().unwrap_or_default(),
+        };
         let before = words.len();
-        for text in line.trim_end_matches(['\\', ' ']).split_whitespace() {
-            let (gap, text) = (std::mem::replace(&mut gap, Gap::Space), text.to_owned());
-            words.push(Word { gap, text });
+        while let Some(first) = rest.chars().next() {
+            let kept = bracketed_part(rest);
+            let end = rest[kept..]
+                .find(separates)
+                .map_or(rest.len(), |end| kept + end);
+            let word;
+            (word, rest) = rest.split_at(if end == 0 { first.len_utf8() } else { end });
+            if end > 0 {
+                let closed =
+                    rest.starts_with(|c| WRAPPERS.contains(c)) || word.ends_with(['.', '!', '?']);
+                let gap =
+                    std::mem::replace(&mut gap, if closed { Gap::Closed } else { Gap::Space });
+                words.push(Word {
+                    gap,
+                    text: word.into(),
+                });
+            }
         }
-        gap = if words.len() > before {
-            Gap::Line
-        } else {
-            Gap::Paragraph
+        gap = match words.len() > before {
+            true => Gap::Line,
+            false => Gap::Paragraph,
         };
     }
     words
 }
 
-/// No value holds any of the characters that this changes, so no meaning is lost.
-fn plain(text: &str) -> String {
-    let mut plain = String::with_capacity(text.len());
-    for c in text.chars() {
-        match c {
-            // Invisible: the byte-order mark, soft hyphens, joiners, and the direction marks that
-            // surround Latin text in a Persian or Arabic message.
-            '\u{feff}' | '\u{ad}' | '\u{61c}' | '\u{200b}'..='\u{200f}' => {}
-            '\u{202a}'..='\u{202e}' | '\u{2060}'..='\u{2069}' => {}
-            '\n' | '\r' | '\u{85}' | '\u{2028}' | '\u{2029}' => plain.push('\n'),
-            '"' | '\'' | '`' | '«' | '»' | '「' | '」' | '\u{2018}'..='\u{201f}' => {
-                plain.push(' ')
-            }
-            ',' | ';' | '\u{1a}' => plain.push(' '),
-            // Word processors turn a cert's hyphens into dashes.
-            '\u{2010}'..='\u{2013}' | '\u{2212}' => plain.push('-'),
-            '\u{2014}' => plain.push_str("--"),
-            // Chinese and Japanese keyboards type full-width forms.
-            '\u{ff01}'..='\u{ff5e}' => plain.push(char::from((u32::from(c) - 0xfee0) as u8)),
-            c if c.is_whitespace() => plain.push(' '),
-            c => plain.push(c),
-        }
-    }
-    plain
+fn separates(c: char) -> bool {
+    c.is_whitespace() || ",;\0".contains(c) || WRAPPERS.contains(c)
+}
+
+/// The length of the `[IPv6]` or the `<PLACEHOLDER>` that `text` starts with, or zero.
+fn bracketed_part(text: &str) -> usize {
+    let (close, fits): (_, fn(&str) -> bool) = match text.as_bytes()[0] {
+        b'[' => (b']', |inside| {
+            inside.matches(':').count() > 1 && !inside.contains(separates)
+        }),
+        b'<' => (b'>', |inside| {
+            inside
+                .chars()
+                .all(|c| c.is_alphabetic() || " _-".contains(c))
+        }),
+        _ => return 0,
+    };
+    let end = text.bytes().take(64).position(|byte| byte == close);
+    end.filter(|&end| fits(&text[1..end]))
+        .map_or(0, |end| end + 1)
 }

@@ -15,5 +15,6 @@ mod modes;
 mod shutdown;
 mod socks;
 mod traffic;
+mod typed;
 mod upstream_proxy;
 mod versions;

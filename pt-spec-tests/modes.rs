@@ -133,6 +133,20 @@ fn transparent_udp_keeps_datagrams_whole_and_senders_apart() {
 }
 
 #[test]
+fn dispatcher_s_switches_choose_the_mode_and_a_lone_datagram_is_answered() {
+    let target = udp_echo();
+    let flags = format!(
+        "-server -transparent -udp -transports Schlep -bindaddr Schlep-localhost:0 -target {}",
+        target.port()
+    );
+    let mut bridge = Launch::with_flags(&flags).start();
+    let mut client = client_of("transparent-UDP", &mut bridge);
+    for _ in 0..5 {
+        Sender::to(&mut client).assert_echoes(b"asked once, as dig does");
+    }
+}
+
+#[test]
 fn stun_carries_packets_and_drops_what_would_break_its_framing() {
     let mut bridge = server("STUN", udp_echo()).start();
     let mut client = client_of("STUN", &mut bridge);
@@ -162,14 +176,13 @@ fn the_stream_holds_a_big_endian_length_or_bare_stun() {
         let mut bridge = Launch::server(address).start();
         let mut client = client_of(mode, &mut bridge);
         let sender = Sender::to(&mut client);
-        sender.send(&stun(0, 6));
+        sender.send(&packet);
         let (stream, _) = service.accept().unwrap();
         send(&stream, &framed);
         for _ in 0..2 {
             assert_eq!(sender.receive(PATIENCE).unwrap(), packet);
         }
-        // The first datagram only opened the tunnel, and was dropped.
-        (0..2).for_each(|_| sender.send(&packet));
+        sender.send(&packet);
         assert_eq!(take(&stream, framed.len()), framed, "{mode} client");
     }
 }

@@ -4,6 +4,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use anyhow::{Context, Result};
 
+use crate::net::{self, Target, TargetError};
+
 /// Reads a server's `--listen`, where a bare port means every address.
 pub(super) fn everywhere(text: &str) -> Result<SocketAddr> {
     listen(text, Ipv6Addr::UNSPECIFIED.into())
@@ -15,33 +17,39 @@ pub(super) fn local(text: &str) -> Result<SocketAddr> {
 }
 
 fn listen(text: &str, default: IpAddr) -> Result<SocketAddr> {
-    let text = text.trim();
-    if let Ok(port) = text.strip_prefix(':').unwrap_or(text).parse() {
-        return Ok(SocketAddr::new(default, port));
-    }
-    let address = text.replacen("localhost:", "127.0.0.1:", 1).parse().ok();
+    let address = net::listen_address(text, default);
     address.context("write IP:PORT, as in 127.0.0.1:2222 or [::]:8443, with a port up to 65535")
 }
 
 /// Where clients reach a bridge.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(super) struct Public {
-    ip: IpAddr,
-    port: Option<u16>,
+    /// Holds [`NO_PORT`] unless `has_port`.
+    target: Target,
+    has_port: bool,
 }
+
+const NO_PORT: u16 = 1;
 
 impl Public {
     pub(super) fn parse(text: &str) -> Result<Self> {
-        let text = text.trim();
-        let (ip, port) = match text.parse::<SocketAddr>() {
-            Ok(address) => (Some(address.ip()), Some(address.port())),
-            Err(_) => (text.trim_matches(['[', ']']).parse().ok(), None),
+        let text = crate::text::plain(text);
+        let (target, has_port) = match text.parse() {
+            Err(TargetError::NoPort | TargetError::Brackets) => (
+                Target::new(text.trim().trim_matches(['[', ']']), NO_PORT),
+                false,
+            ),
+            parsed => (parsed, true),
         };
-        let ip = ip.filter(|ip| !ip.is_unspecified() && port != Some(0));
-        Ok(Self {
-            ip: ip.context("write the IP or IP:PORT that clients dial, as in 192.0.2.1")?,
-            port,
-        })
+        let dialable = |target: &Target| {
+            target
+                .socket_addr()
+                .is_none_or(|a| !a.ip().is_unspecified())
+        };
+        let target = target.ok().filter(dialable).context(
+            "write the IP address or host name that clients dial, with or without :PORT, as in 192.0.2.1",
+        )?;
+        Ok(Self { target, has_port })
     }
 
     /// The likeliest of this machine's addresses. No other machine is asked.
@@ -58,11 +66,22 @@ impl Public {
             "the line gives an address of this machine; if clients must dial another, as they must \
              behind NAT, name it with --public-address"
         );
-        Self { ip, port: None }
+        Self {
+            target: SocketAddr::new(ip, NO_PORT).into(),
+            has_port: false,
+        }
     }
 
-    pub(super) fn or_port(self, port: u16) -> SocketAddr {
-        SocketAddr::new(self.ip, self.port.unwrap_or(port))
+    pub(super) fn or_port(self, port: u16) -> Target {
+        if self.target.socket_addr().is_none() {
+            log::info!(
+                "tor takes only an IP address in a Bridge line; a name serves `schlep client`"
+            );
+        }
+        match self.has_port {
+            true => self.target,
+            false => self.target.with_port(port),
+        }
     }
 }
 

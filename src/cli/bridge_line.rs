@@ -30,7 +30,7 @@ pub(super) struct Show {
     #[arg(long, value_name = "DIR")]
     state: PathBuf,
     /// The address to put in the line, if clients dial another than the bridge listens on
-    #[arg(long, value_name = "IP[:PORT]", value_parser = Public::parse)]
+    #[arg(long, value_name = "HOST[:PORT]", value_parser = Public::parse)]
     public_address: Option<Public>,
     /// Also show the line as a QR code
     #[arg(long)]
@@ -84,7 +84,10 @@ fn fingerprint(state: &StateDir) -> Result<Option<String>> {
         file => file?.take(MAX_FINGERPRINT_FILE).read_to_end(&mut bytes)?,
     };
     // A nickname, then the digits, which old releases put in groups of four.
-    let digits: String = text::decode(&bytes).split_whitespace().skip(1).collect();
+    let digits: String = text::plain(&text::decode(&bytes))
+        .split_whitespace()
+        .skip(1)
+        .collect();
     if digits.len() != 40 || !digits.bytes().all(|digit| digit.is_ascii_hexdigit()) {
         bail!("the file beside the state directory is not as tor writes it");
     }

@@ -17,7 +17,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use log::LevelFilter;
 
 use crate::logging;
@@ -80,7 +80,11 @@ enum Command {
 
 /// Runs the command that `args` name. They follow the program's name.
 pub fn run(args: &[OsString]) -> ExitCode {
-    let cli = Cli::parse_from([&["schlep".into()], args].concat());
+    let mut command = arguments::with_home_paths(Cli::command());
+    let matches = command.try_get_matches_from_mut([&["schlep".into()], args].concat());
+    let cli = matches
+        .and_then(|matches| Cli::from_arg_matches(&matches))
+        .unwrap_or_else(|error| error.exit());
     logging::set_unsafe(cli.unsafe_logging);
     let _ = logging::init_stderr(if cli.verbose {
         LevelFilter::Debug

@@ -1,20 +1,24 @@
 //! `schlep server`
 
-use std::io::ErrorKind::NotFound;
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::Args;
 
 use super::address::{self, Public};
 use super::{arguments, bridge_line, process};
+use crate::net::preflight::{self, Preflight};
 use crate::net::udp::{Port, UdpBridge};
 use crate::net::{self, Bridge, Dialer, Target};
 use crate::options::ServerOptions;
 use crate::state::{self, StateError};
 
 const NO_METRICS: &str = "cannot serve metrics";
+
+/// The check of a distant upstream goes on after the line is printed.
+const UPSTREAM_CHECK: Duration = Duration::from_secs(1);
 
 const EXAMPLES: &str = "\
 Common options:
@@ -37,14 +41,14 @@ pub(super) struct Server {
     /// Where to listen. [::]:PORT, or the port alone, takes both IPv4 and IPv6
     #[arg(long, value_name = "ADDR", value_parser = address::everywhere)]
     listen: SocketAddr,
-    /// The service that clients reach, as HOST:PORT
-    #[arg(long, value_name = "ADDR")]
+    /// The service that clients reach, as HOST:PORT. A port alone means 127.0.0.1
+    #[arg(long, value_name = "ADDR", value_parser = Target::or_local)]
     forward: Target,
     /// The directory for the keys, made on first start. Keep it, and the line stays valid
     #[arg(long, value_name = "DIR")]
     state: PathBuf,
     /// The address to put in the Bridge line, if clients dial another than --listen
-    #[arg(long, value_name = "IP[:PORT]", value_parser = Public::parse)]
+    #[arg(long, value_name = "HOST[:PORT]", value_parser = Public::parse)]
     public_address: Option<Public>,
     /// Carry UDP over UDP, for WireGuard, DNS or QUIC. A stream bridge can use the same --state
     #[arg(long)]
@@ -57,16 +61,20 @@ pub(super) struct Server {
 impl Server {
     pub(super) async fn run(self) -> Result<()> {
         let options = state::server_options(&self.options)?;
+        let preflight = Preflight::before_opening(&self.state, &options.wire);
         if self.udp {
-            return self.run_udp(options).await;
+            return self.run_udp(options, &preflight).await;
         }
         if options.wire.mtu.is_some() {
             log::warn!("ignoring mtu, which applies only with --udp");
         }
         let bridge = Bridge::open(&self.state, options)?;
+        preflight.keys().inspect(|notice| log::warn!("{notice}"));
+        preflight.shape();
         let listener = net::listen(self.listen)?;
         bridge.serve_metrics().await.context(NO_METRICS)?;
-        self.announce(listener.local_addr()?, |public| bridge.publish(public))?;
+        self.announce(listener.local_addr()?, |public| bridge.publish_as(public))
+            .await?;
         let forward = self.forward;
         let upstream = move |_| {
             let forward = forward.clone();
@@ -76,33 +84,30 @@ impl Server {
         Ok(())
     }
 
-    async fn run_udp(self, options: ServerOptions) -> Result<()> {
+    async fn run_udp(self, options: ServerOptions, preflight: &Preflight) -> Result<()> {
         let bridge = UdpBridge::open(&self.state, options)?;
+        preflight.keys().inspect(|notice| log::warn!("{notice}"));
         let port = Port::bind(self.listen)?;
-        let found = self.forward.resolve().await;
-        // UDP cannot try one address after another, and a service is likelier to have IPv4.
-        let upstream = found
-            .and_then(|all| {
-                all.into_iter()
-                    .min_by_key(SocketAddr::is_ipv6)
-                    .ok_or(NotFound.into())
-            })
-            .context("cannot look up the host in --forward; check its name, or give its address")?;
         bridge.serve_metrics().await.context(NO_METRICS)?;
-        self.announce(port.address(), |public| bridge.publish(public))?;
-        match bridge.serve(port, upstream).await? {}
+        self.announce(port.address(), |public| bridge.publish_as(public))
+            .await?;
+        match bridge.serve_target(port, self.forward).await? {}
     }
 
     /// Prints the line. Call it last, so that whoever reads the line finds everything ready.
-    fn announce(
+    async fn announce(
         &self,
         bound: SocketAddr,
-        publish: impl FnOnce(SocketAddr) -> Result<String, StateError>,
+        publish: impl FnOnce(&Target) -> Result<String, StateError>,
     ) -> Result<()> {
-        let public = self
-            .public_address
-            .map_or(bound, |public| public.or_port(bound.port()));
-        let line = bridge_line::addressed(&publish(public)?, None)?;
+        let check = preflight::upstream(Dialer::default(), self.forward.clone(), self.udp);
+        let _ = tokio::time::timeout(UPSTREAM_CHECK, tokio::spawn(check)).await;
+        let public = match self.public_address.clone() {
+            Some(public) => public.or_port(bound.port()),
+            None => bound.into(),
+        };
+        preflight::loopback_only(bound).inspect(|notice| log::warn!("{notice}"));
+        let line = bridge_line::addressed(&publish(&public)?, None)?;
         log::info!("listening on {bound} and forwarding to {}", self.forward);
         process::print(line)
     }

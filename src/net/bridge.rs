@@ -13,7 +13,7 @@ use super::admission::{Census, Doorkeeper, Stranger};
 use super::driver::Driver;
 use super::link::os_rng;
 use super::metrics::{self, Metrics, Outcome};
-use super::{App, Link, ListenError, Socket, listen, raise_descriptor_limit};
+use super::{App, Link, ListenError, Socket, Target, listen, raise_descriptor_limit};
 use crate::handshake::Cert;
 use crate::logging::Scrubbed;
 use crate::options::ServerOptions;
@@ -80,12 +80,20 @@ impl Bridge {
     /// Writes `schlep_bridgeline.txt` for a bridge that listens on `address`, and returns the line.
     /// A wildcard address, which no client could dial, becomes `<ADDRESS>`.
     pub fn publish(&self, address: SocketAddr) -> Result<String, StateError> {
+        self.publish_as(&address.into())
+    }
+
+    /// [`Self::publish`] for an address that may be a host name.
+    pub fn publish_as(&self, address: &Target) -> Result<String, StateError> {
         let line = self.line(address);
         self.0.state.write_bridge_line(&line).map(|()| line)
     }
 
-    pub(super) fn line(&self, address: SocketAddr) -> String {
-        let mut line = match address.ip().is_unspecified() {
+    pub(super) fn line(&self, address: &Target) -> String {
+        let mut line = match address
+            .socket_addr()
+            .is_some_and(|a| a.ip().is_unspecified())
+        {
             true => format!("Bridge schlep <ADDRESS>:{}", address.port()),
             false => format!("Bridge schlep {address}"),
         };

@@ -2,7 +2,7 @@
 //!
 //! No error repeats its input, since a value may be a cert and errors are logged.
 
-use serde_json::{Map, Value};
+use serde_json::Value;
 
 use super::NAME;
 
@@ -28,6 +28,12 @@ pub enum ArgsError {
     /// A JSON value has no form as text.
     #[error("a JSON value is not a string, a number or a boolean")]
     JsonValue,
+    /// A JSON object has a name twice, and a parser would keep only the last.
+    #[error("a JSON name is given twice; keep one")]
+    JsonTwice,
+    /// Options stand under a slip for this transport's name, and would be skipped as another's.
+    #[error("there is no transport {0:?}; did you mean {NAME}?")]
+    Name(String),
 }
 
 /// Parses a client's `k=v;k=v`. Parents differ in what they escape, so a backslash makes any byte
@@ -45,7 +51,10 @@ pub fn parse_server_options(text: &str) -> Result<Pairs, ArgsError> {
     parse_items(text.as_bytes(), |item| match split(item, b':') {
         (name @ [_, ..], Some(rest)) if split(name, b'=').1.is_none() => {
             let pair = pair(rest)?;
-            Ok((unescape(name)? == NAME).then_some(pair))
+            let ours = is_ours(&unescape(name)?).or(Err(
+                "misspells the transport's name; write schlep:KEY=VALUE",
+            ))?;
+            Ok(ours.then_some(pair))
         }
         _ => Err("does not start with a transport's name; write schlep:KEY=VALUE"),
     })
@@ -67,18 +76,24 @@ pub fn parse_json(text: &[u8]) -> Result<Pairs, ArgsError> {
     if text.len() > MAX_TEXT {
         return Err(ArgsError::TooLarge);
     }
-    let mut object = match serde_json::from_slice(text) {
+    let object = match serde_json::from_slice(text) {
         Ok(Value::Object(object)) => object,
         Ok(_) => return Err(ArgsError::Json("it must start with '{'".into())),
         Err(error) => return Err(ArgsError::Json(error.to_string())),
     };
-    if object.values().all(Value::is_object) {
-        object = match object.remove(NAME) {
-            Some(Value::Object(ours)) => ours,
-            _ => Map::new(),
-        };
+    if count_names(text) != count_names(Value::Object(object.clone()).to_string().as_bytes()) {
+        return Err(ArgsError::JsonTwice);
     }
-    if object.len() > MAX_PAIRS {
+    let nested = object.values().all(Value::is_object);
+    let mut members = Vec::new();
+    for (name, value) in object {
+        match value {
+            Value::Object(inner) if nested && is_ours(&name)? => members.extend(inner),
+            _ if nested => {}
+            value => members.push((name, value)),
+        }
+    }
+    if members.len() > MAX_PAIRS {
         return Err(ArgsError::TooLarge);
     }
     let text_of = |(key, value)| match value {
@@ -86,7 +101,29 @@ pub fn parse_json(text: &[u8]) -> Result<Pairs, ArgsError> {
         Value::Number(_) | Value::Bool(_) => Ok((key, value.to_string())),
         _ => Err(ArgsError::JsonValue),
     };
-    object.into_iter().map(text_of).collect()
+    members.into_iter().map(text_of).collect()
+}
+
+/// Whether `name` is this transport's, in any case. PT 2.x programs write it with a capital.
+pub(super) fn is_ours(name: &str) -> Result<bool, ArgsError> {
+    match strsim::osa_distance(&name.trim().to_ascii_lowercase(), NAME) {
+        0 => Ok(true),
+        1 => Err(ArgsError::Name(name.into())),
+        _ => Ok(false),
+    }
+}
+
+/// The colons outside the strings of valid JSON.
+fn count_names(mut json: &[u8]) -> usize {
+    let mut count = 0;
+    loop {
+        let (outside, string) = split(json, b'"');
+        count += outside.iter().filter(|byte| **byte == b':').count();
+        match string.and_then(|string| split(string, b'"').1) {
+            Some(rest) => json = rest,
+            None => return count,
+        }
+    }
 }
 
 /// Writes the `k=v,k=v` that follows `ARGS:`.
@@ -182,6 +219,9 @@ mod tests {
             "schlep:k",
             "other:=v",
             "schlep:k=v;",
+            "shlep:k=v",
+            r#"{"schelp":{"k":1}}"#,
+            r#"{"schlep":{"k":1,"k":2}}"#,
         ] {
             assert!(parse_server_options(text).is_err(), "{text:?}");
         }
@@ -194,6 +234,8 @@ mod tests {
         for text in [
             r"schlep:a=1;other:b=2;schlep:u=x\://y",
             r#"{"other":{"b":[2]},"schlep":{"a":1,"u":"x://y"}}"#,
+            r"Schlep:a=1;SCHLEP:u=x\://y",
+            r#"{"Schlep":{"a":1},"schlep":{"u":"x://y"}}"#,
             r#" {"a":"1","u":"x://y"}"#,
         ] {
             assert_eq!(flat(parse_server_options(text)), "<a|1><u|x://y>");

@@ -1,7 +1,7 @@
 //! The client: takes connections from the parent and carries each to a bridge.
 
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
@@ -14,7 +14,8 @@ use super::udp;
 use crate::logging::Scrubbed;
 use crate::net::{self, App, DialError, Dialer, Link, Target};
 use crate::options::{ClientOptions, OptionError};
-use crate::session::SessionError;
+use crate::session::{SessionError, forecast};
+use crate::shape::Shape;
 
 /// Binds the listener, reports it, and serves it from a task of its own.
 pub(super) async fn start(
@@ -55,6 +56,11 @@ pub(super) async fn start(
         }));
     }
     control.cmethod(config.mode.name(), address);
+    if client.unused_target {
+        log::warn!(
+            "ignoring -target, since SOCKS names the bridge; add -mode transparent-TCP to use it"
+        );
+    }
     if !address.ip().is_loopback() {
         log::warn!("the listener is not on loopback, so other machines can use it");
     }
@@ -131,7 +137,24 @@ pub(super) fn parse_options(pairs: &[(String, String)]) -> Result<ClientOptions,
     for warning in warnings {
         log::warn!("in the Bridge line: {warning}");
     }
+    warn_once_if_slow(&options);
     Ok(options)
+}
+
+/// A parent gives the line anew for each connection, and a forecast costs a few handshakes.
+fn warn_once_if_slow(options: &ClientOptions) {
+    static LATEST: Mutex<Option<Shape>> = Mutex::new(None);
+    let is_new = |shape: &Shape| {
+        LATEST
+            .lock()
+            .is_ok_and(|mut latest| latest.replace(shape.clone()).as_ref() != Some(shape))
+    };
+    if options.wire.shape.as_ref().is_some_and(is_new) {
+        let wire = options.wire.clone();
+        std::thread::spawn(move || {
+            forecast::too_slow_for_arti(&wire).inspect(|warning| log::warn!("{warning}"))
+        });
+    }
 }
 
 /// The way to one bridge.

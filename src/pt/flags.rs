@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 
 /// Flags that stand alone, or take `=true` or `=false`.
-const SWITCHES: [&str; 6] = [
+const SWITCHES: [&str; 9] = [
+    "transparent",
+    "udp",
+    "showVersion",
     "client",
     "server",
     "exit-on-stdin-close",
@@ -41,7 +44,7 @@ const VALUED: [&str; 22] = [
 /// obfsproxy needed this word and obfs4proxy ignores it, so it lingers in many a torrc.
 pub(super) const LEGACY_WORD: &str = "managed";
 
-/// The flags of one command line. The last use of a flag wins.
+/// The flags of one command line. The last use of a flag wins, unless that would lose options.
 #[derive(Debug, Default)]
 pub struct Flags {
     values: BTreeMap<&'static str, OsString>,
@@ -93,8 +96,12 @@ impl Flags {
             (false, Some(value)) => value.into(),
             (false, None) => rest.next().ok_or(format!("-{name} needs a value"))?.clone(),
         };
-        self.values.insert(name, value);
-        Ok(())
+        match self.values.insert(name, value.clone()) {
+            Some(earlier) if name.starts_with("options") && earlier != value => {
+                Err(format!("-{name} is given twice; put all options in one"))
+            }
+            _ => Ok(()),
+        }
     }
 }
 

@@ -23,14 +23,16 @@ pub(super) fn install(control: Control, config: &LogConfig, state: &Path) {
         Ok(file) => (file, None),
         Err(error) => (None, Some(error)),
     };
-    let file_level = config.file;
+    let (file_level, parent_reads_stderr) = (config.file, config.parent_reads_stderr);
     let most = config.parent.max(file_level).max(LevelFilter::Warn);
     let installed = logging::init(most, move |level, message| {
         if let Some(file) = file.as_mut().filter(|_| level <= file_level) {
             // A full disk loses the file's copy only.
             let _ = file.append(level, message);
         }
-        control.log(level, message);
+        if level > Level::Warn || !parent_reads_stderr {
+            control.log(level, message);
+        }
         // ptadapter hides LOG lines, and PT 2 has none by default.
         if level <= Level::Warn {
             control::tell_operator(&format!("schlep: {message}"));

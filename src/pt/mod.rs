@@ -47,7 +47,7 @@ pub fn wanted(args: &[OsString]) -> bool {
         .filter_map(|arg| flags::known(flags::split(arg)?.0));
     match &*first {
         "-h" | "-help" | "--help" | "-V" | "--version" => false,
-        flags::LEGACY_WORD => managed,
+        flags::LEGACY_WORD | "-v" => managed,
         // Go takes two dashes too, but `--server` alone is more likely a mistyped subcommand.
         flag if flag.starts_with("--") => managed || names.any(|n| n.starts_with("transport")),
         flag if flag.starts_with('-') => managed || names.next().is_some(),
@@ -58,7 +58,7 @@ pub fn wanted(args: &[OsString]) -> bool {
 /// Runs the managed proxy until its parent ends it. `args` follow the program's name.
 pub fn run(args: &[OsString]) -> ExitCode {
     let inputs = config::Inputs::new(args, std::env::vars_os());
-    if inputs.flags.has("version") {
+    if inputs.flags.has("version") || inputs.flags.has("showVersion") {
         control::print_program_version();
         return ExitCode::SUCCESS;
     }

@@ -6,12 +6,14 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use log::Level;
 use tokio::net::TcpStream;
 
 use super::config::{Config, Mode, ServerConfig, Upstream};
-use super::control::{Control, MethodError};
+use super::control::{self, Control, MethodError};
 use super::extorport::{self, Cookie, ExtOrError};
-use super::udp;
+use super::{NAME, udp};
+use crate::net::preflight::{self, Preflight};
 use crate::net::{self, Bridge, Dialer, Plain};
 use crate::state;
 
@@ -24,7 +26,17 @@ pub(super) async fn start(
     control: Control,
 ) -> Result<(), MethodError> {
     let options = state::server_options(&server.options)?;
+    if options.wire.mtu.is_some() {
+        log::warn!("ignoring mtu, which applies only to `schlep server --udp`");
+    }
+    let preflight = Preflight::before_opening(&config.state, &options.wire);
     let bridge = Bridge::open(&config.state, options)?;
+    // tor's own first start is no cause for a warning, and ptadapter shows only standard error.
+    let notice = |text: String| {
+        control.log(Level::Info, &text);
+        control::tell_operator(&format!("{NAME}: {text}"));
+    };
+    preflight.keys().into_iter().for_each(notice);
     let listener = net::listen(server.listen)?;
     let address = listener.local_addr()?;
     bridge.serve_metrics().await?;
@@ -34,7 +46,18 @@ pub(super) async fn start(
     }
     control.smethod(address, &bridge.client_args())?;
 
+    preflight::loopback_only(address)
+        .into_iter()
+        .for_each(notice);
+    preflight.shape();
+
     let upstream = &server.upstream;
+    let datagrams = matches!(config.mode, Mode::Udp(_));
+    tokio::spawn(preflight::upstream(
+        config.dialer.clone(),
+        upstream.target.clone(),
+        datagrams,
+    ));
     let remote = |address: SocketAddr| !address.ip().to_canonical().is_loopback();
     if upstream.cookie_file.is_some() && upstream.target.socket_addr().is_some_and(remote) {
         log::warn!("the Extended ORPort is not on loopback, so clients' addresses cross a network");

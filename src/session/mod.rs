@@ -13,6 +13,7 @@
 mod closing;
 pub mod datagram;
 mod error;
+pub(crate) mod forecast;
 #[cfg(feature = "_fuzzing")]
 #[doc(hidden)]
 pub mod forge;

@@ -49,6 +49,16 @@ impl StateDir {
         }
     }
 
+    /// The key file, if its mode lets other users read it.
+    pub(crate) fn exposed_keys(&self) -> Option<PathBuf> {
+        let path = self.0.join(KEYS);
+        #[cfg(unix)]
+        let exposed = std::os::unix::fs::MetadataExt::mode(&path.metadata().ok()?) & 0o044 != 0;
+        #[cfg(not(unix))]
+        let exposed = false;
+        exposed.then_some(path)
+    }
+
     /// Adds a key and puts it in the Bridge line. The older keys stay valid.
     pub fn rotate(&self) -> Result<StoredKey, StateError> {
         self.edit_keys(|keys| {
@@ -80,12 +90,12 @@ impl StateDir {
     pub fn read_bridge_line(&self) -> Result<String, StateError> {
         let cert = self.newest_cert()?;
         let path = self.0.join(BRIDGE_LINE);
-        let text =
-            files::read(&path, MAX_BRIDGE_LINE_FILE)?.map(|bytes| crate::text::decode(&bytes));
+        let text = files::read(&path, MAX_BRIDGE_LINE_FILE)?
+            .map(|bytes| crate::text::plain(&crate::text::decode(&bytes)));
         let line = text
             .iter()
             .flat_map(|text| text.lines())
-            .find(|line| line.starts_with("Bridge "));
+            .find(|line| line.trim_start().starts_with("Bridge "));
         let words = line
             .ok_or(StateError::Missing(path))?
             .split_whitespace()

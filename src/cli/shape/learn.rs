@@ -8,8 +8,10 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, anyhow};
 
 use crate::learn::{Capture, Flow, LearnError, Learned, Selection};
+use crate::options::WireOptions;
 use crate::preview::units;
-use crate::shape::Direction;
+use crate::session::forecast;
+use crate::shape::{Direction, Shape};
 
 pub const EXAMPLES: &str = "\
 Examples:
@@ -81,7 +83,14 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         Some(output) => super::save(output, &learned.profile.to_string())?,
         None => write!(out, "{}", learned.profile)?,
     }
-    Ok(report(&learned, &mut io::stderr())?)
+    report(&learned, &mut io::stderr())?;
+    let shape = Some(Shape::Mimic(learned.profile.into()));
+    let options = WireOptions {
+        shape,
+        ..WireOptions::default()
+    };
+    forecast::too_slow_for_arti(&options).inspect(|warning| log::warn!("{warning}"));
+    Ok(())
 }
 
 fn list(flows: &[&Flow], out: &mut impl Write) -> io::Result<()> {

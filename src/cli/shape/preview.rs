@@ -87,6 +87,8 @@ pub fn run(mut arguments: Arguments, out: &mut impl Write) -> Result<()> {
             label(&shape)
         )?;
         print_rates(&shape, out)?;
+        crate::session::forecast::too_slow_for_arti(&options)
+            .inspect(|warning| log::warn!("{warning}"));
         print_slowdown(replays.slowdowns, out)?;
         print_costs(&traces, &replays.costs, out)?;
         drawn.extend(

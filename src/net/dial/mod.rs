@@ -1,6 +1,7 @@
 //! Outgoing TCP connections, direct or through an upstream proxy.
 
 pub(crate) mod proxy;
+mod race;
 mod target;
 
 use std::io::{self, ErrorKind};
@@ -11,11 +12,14 @@ use tokio::net::{TcpSocket, TcpStream};
 use tokio::time::timeout;
 
 pub use self::proxy::{Proxy, ProxyError, ProxyUriError};
+pub(super) use self::race::race;
 pub use self::target::{Target, TargetError};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(20);
-/// How many of a name's addresses are tried. They share the timeout.
+/// How many of a name's addresses are tried.
 const MAX_ADDRESSES: usize = 8;
+/// How long each has before the next joins in, as RFC 8305 advises.
+const HEAD_START: Duration = Duration::from_millis(250);
 
 /// Opens TCP connections with Nagle's algorithm off. The default dials directly, from any address,
 /// and gives up after 20 seconds.
@@ -114,7 +118,7 @@ impl Dialer {
 
     async fn through(&self, proxy: &Proxy, target: &Target) -> Result<TcpStream, ProxyError> {
         let mut stream = self
-            .connect(proxy.address())
+            .direct(proxy.target())
             .await
             .map_err(|error| ProxyError::Unreachable(Box::new(error)))?;
         proxy.tunnel(&mut stream, target).await?;
@@ -122,22 +126,16 @@ impl Dialer {
     }
 
     async fn direct(&self, target: &Target) -> Result<TcpStream, DialError> {
-        let mut addresses = target.resolve().await.map_err(DialError::Lookup)?;
-        addresses.truncate(MAX_ADDRESSES);
-        let share = self.timeout / addresses.len().max(1) as u32;
-        let mut failure = DialError::Lookup(ErrorKind::NotFound.into());
-        for (index, address) in addresses.into_iter().enumerate() {
-            let error = match timeout(share, self.connect(address)).await {
-                Ok(Ok(stream)) => return Ok(stream),
-                Ok(Err(error)) => error,
-                Err(_) => DialError::TimedOut,
-            };
+        let addresses = target.resolve().await.map_err(DialError::Lookup)?;
+        let mut addresses = addresses.into_iter().take(MAX_ADDRESSES);
+        let raced = race(|| Some((self.connect(addresses.next()?), HEAD_START))).await;
+        raced.map_err(|failures| {
             // A machine without IPv6 has no route to half the addresses, which explains nothing.
-            if index == 0 || matches!(failure, DialError::NoRoute(_)) {
-                failure = error;
-            }
-        }
-        Err(failure)
+            let vague =
+                |error: &DialError| matches!(error, DialError::NoRoute(_) | DialError::Other(_));
+            let telling = failures.into_iter().min_by_key(vague);
+            telling.unwrap_or(DialError::Lookup(ErrorKind::NotFound.into()))
+        })
     }
 
     async fn connect(&self, mut address: SocketAddr) -> Result<TcpStream, DialError> {

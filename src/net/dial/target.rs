@@ -65,6 +65,22 @@ impl Target {
         Ok(Self { host, port })
     }
 
+    /// Reads `HOST:PORT`, or a port alone, which is on this machine.
+    pub(crate) fn or_local(text: &str) -> Result<Self, TargetError> {
+        let text = crate::text::plain(text);
+        match text.trim().trim_start_matches(':').parse() {
+            Ok(port) if !text.contains("::") => Self::new("127.0.0.1", port),
+            _ => text.parse(),
+        }
+    }
+
+    pub(crate) fn with_port(mut self, port: u16) -> Self {
+        if let Host::Ip(address) = &mut self.host {
+            address.set_port(port);
+        }
+        Self { port, ..self }
+    }
+
     /// The port.
     pub fn port(&self) -> u16 {
         self.port
@@ -78,19 +94,34 @@ impl Target {
         }
     }
 
-    /// Finds the target's addresses, asking the system's resolver if the host is a name.
+    /// Finds the target's addresses, asking the system's resolver if the host is a name. The two
+    /// families take turns, so that a broken one delays the other by one address at most.
     pub async fn resolve(&self) -> std::io::Result<Vec<SocketAddr>> {
         match &self.host {
             Host::Ip(address) => Ok(vec![*address]),
-            Host::Name(name) => Ok(tokio::net::lookup_host((name.as_str(), self.port))
-                .await?
-                .collect()),
+            Host::Name(name) => {
+                let found = tokio::net::lookup_host((name.as_str(), self.port)).await?;
+                Ok(alternate(found))
+            }
         }
     }
 
     pub(crate) fn host(&self) -> &Host {
         &self.host
     }
+}
+
+fn alternate(addresses: impl Iterator<Item = SocketAddr>) -> Vec<SocketAddr> {
+    let (mut counts, mut ranked) = ([0; 2], Vec::new());
+    for address in addresses {
+        let count = &mut counts[usize::from(address.is_ipv6())];
+        if !ranked.iter().any(|(_, seen)| *seen == address) {
+            ranked.push((*count, address));
+            *count += 1;
+        }
+    }
+    ranked.sort_by_key(|(rank, _)| *rank);
+    ranked.into_iter().map(|(_, address)| address).collect()
 }
 
 impl From<SocketAddr> for Target {
@@ -140,6 +171,16 @@ mod tests {
         for text in ["192.0.2.1:1", "[2001:db8::1]:443", "a-b.example:65535"] {
             assert_eq!(text.parse::<Target>().unwrap().to_string(), text);
         }
+    }
+
+    #[test]
+    fn families_take_turns() {
+        let found: [SocketAddr; 3] =
+            ["[::1]:1", "[::2]:1", "127.0.0.1:1"].map(|a| a.parse().unwrap());
+        assert_eq!(
+            alternate([0, 0, 1, 2].map(|n| found[n]).into_iter()),
+            [0, 2, 1].map(|n| found[n])
+        );
     }
 
     #[test]

@@ -14,9 +14,10 @@ use super::peer::Peer;
 use super::port::{self, Port};
 use super::reactor::{BATCH, BUFFER, Reactor};
 use super::report::DropReport;
+use super::upstream::Upstream;
 use crate::net::admission::Live;
 use crate::net::metrics::{Metrics, Outcome};
-use crate::net::{Bridge, ListenError, raise_descriptor_limit};
+use crate::net::{Bridge, ListenError, Target, raise_descriptor_limit};
 use crate::options::ServerOptions;
 use crate::session::datagram::{Knock, MAX_SESSIONS, Switchboard, TunnelId, check_options};
 use crate::shape::Time;
@@ -50,9 +51,14 @@ impl UdpBridge {
 
     /// As [`Bridge::publish`]. If a stream bridge uses the directory, the file stays that bridge's.
     pub fn publish(&self, address: SocketAddr) -> Result<String, StateError> {
+        self.publish_as(&address.into())
+    }
+
+    /// As [`Bridge::publish_as`].
+    pub fn publish_as(&self, address: &Target) -> Result<String, StateError> {
         match self.bridge.0.state.has_served_streams() {
             true => Ok(self.bridge.line(address)),
-            false => self.bridge.publish(address),
+            false => self.bridge.publish_as(address),
         }
     }
 
@@ -62,7 +68,13 @@ impl UdpBridge {
     }
 
     /// Forwards the clients on `port` to `upstream`. It returns only if the system fails.
-    pub async fn serve(self, mut port: Port, upstream: SocketAddr) -> io::Result<Infallible> {
+    pub async fn serve(self, port: Port, upstream: SocketAddr) -> io::Result<Infallible> {
+        self.serve_target(port, upstream.into()).await
+    }
+
+    /// [`Self::serve`] for an upstream that may be a host name, which it follows to new addresses.
+    pub async fn serve_target(self, mut port: Port, upstream: Target) -> io::Result<Infallible> {
+        let upstream = Upstream::follow(upstream).await;
         let descriptors = raise_descriptor_limit().saturating_sub(SPARE_DESCRIPTORS);
         let flows = Flows::new(descriptors.clamp(8, MAX_FLOWS), &self.bridge.0.options.wire);
         Reactor::run(move |reactor| {
@@ -90,7 +102,7 @@ struct Exchange {
     lobby: Lobby,
     reactor: Reactor,
     port: Port,
-    upstream: SocketAddr,
+    upstream: Upstream,
     /// Kept by tunnel, so the upstream sees the same port after a client has moved.
     flows: Flows<(TunnelId, u32), UdpSocket>,
     /// One for each session, for the metrics.
@@ -108,6 +120,9 @@ impl Exchange {
                 .into_iter()
                 .chain(self.flows.deadline());
             self.reactor.wait(deadlines.min(), &mut ready)?;
+            if self.upstream.has_moved() {
+                self.flows.clear();
+            }
             for &id in &ready {
                 let now = self.write();
                 let dry = match id {
@@ -167,28 +182,29 @@ impl Exchange {
     /// Returns whether the datagram belongs to a session.
     fn offer(&mut self, now: Time, from: Peer, datagram: &[u8]) -> bool {
         let metrics = &self.bridge.0.metrics;
-        let known = self
-            .board
-            .receive(now, from, datagram, |tunnel, flow, message| {
-                let open = |id| {
-                    let dialled = port::dial(self.upstream).and_then(|mut socket| {
-                        self.reactor.watch(&mut socket, id).map(|()| socket)
-                    });
-                    dialled
-                        .map_err(|error| upstream_failed(metrics, &error))
-                        .ok()
-                };
-                let found = self
-                    .flows
-                    .find_or_open(now, (tunnel, flow), |key| key.0, open);
-                match found.map(|(_, socket)| port::send(socket, message)) {
-                    Some(Err(error)) if error.kind() != ErrorKind::WouldBlock => {
-                        upstream_failed(metrics, &error);
+        let known =
+            self.board
+                .receive(now, from, datagram, |tunnel, flow, message| {
+                    let open =
+                        |id| {
+                            let dialled = self.upstream.address().and_then(port::dial).and_then(
+                                |mut socket| self.reactor.watch(&mut socket, id).map(|()| socket),
+                            );
+                            dialled
+                                .map_err(|error| upstream_failed(metrics, &error))
+                                .ok()
+                        };
+                    let found = self
+                        .flows
+                        .find_or_open(now, (tunnel, flow), |key| key.0, open);
+                    match found.map(|(_, socket)| port::send(socket, message)) {
+                        Some(Err(error)) if error.kind() != ErrorKind::WouldBlock => {
+                            upstream_failed(metrics, &error);
+                        }
+                        _ => {}
                     }
-                    _ => {}
-                }
-                metrics.received.add(0, message.len());
-            });
+                    metrics.received.add(0, message.len());
+                });
         if known {
             metrics.received.add(datagram.len(), 0);
         }

@@ -75,6 +75,11 @@ impl<K: Copy + Eq + Hash, V> Flows<K, V> {
         Some((id, &flow.value))
     }
 
+    pub(super) fn clear(&mut self) {
+        self.ids.clear();
+        self.entries.clear();
+    }
+
     /// When [`Self::sweep`] is due.
     pub(super) fn deadline(&self) -> Option<Time> {
         (!self.entries.is_empty()).then_some(self.next_sweep)

@@ -15,6 +15,7 @@ mod reactor;
 mod report;
 #[cfg(target_os = "linux")]
 mod source;
+mod upstream;
 
 pub use bridge::UdpBridge;
 pub use client::{CheckError, UdpClient};

@@ -85,7 +85,7 @@ fn cells(line: &str) -> (Vec<&str>, char) {
 fn is_heading(words: &[&str]) -> bool {
     let numeric = |word: &&str| word.trim_start_matches('-').starts_with(char::is_numeric);
     let has_way = words.iter().any(|word| way(word).is_some());
-    !words.first().is_some_and(numeric) && !(has_way && words.iter().any(numeric))
+    !(words.first().is_some_and(numeric) || has_way && words.iter().any(numeric))
 }
 
 impl Columns {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::fmt::Display;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use super::{ConfigError, refuse};
@@ -50,6 +50,16 @@ impl Inputs {
             .is_some_and(|setting| setting.value == "1")
     }
 
+    /// Arti names the state directory after the program, where tor names it `pt_state`.
+    pub(super) fn look_like_arti(&self) -> bool {
+        let state = self.variables.get("STATE_LOCATION").map(Path::new);
+        let program = std::env::args_os().next().map(PathBuf::from);
+        let names = state
+            .and_then(Path::file_stem)
+            .zip(program.as_deref().and_then(Path::file_stem));
+        names.is_some_and(|(state, program)| state == program)
+    }
+
     /// The flag or, without it, the variable.
     pub(super) fn get(&self, flag: &str, variable: &str) -> Option<Setting<'_>> {
         self.flag(flag).or_else(|| self.variable(variable))
@@ -93,8 +103,8 @@ impl Inputs {
 }
 
 impl<'a> Setting<'a> {
-    pub(super) fn path(&self) -> PathBuf {
-        self.value.into()
+    pub(super) fn path(&self) -> Result<PathBuf, ConfigError> {
+        self.check(crate::text::expand_home(self.value.as_ref()))
     }
 
     pub(super) fn text(&self) -> Result<&'a str, ConfigError> {

@@ -78,6 +78,8 @@ pub struct LogConfig {
     pub file: LevelFilter,
     /// Whether addresses are shown.
     pub unscrubbed: bool,
+    /// Whether the parent shows standard error as well as `LOG` lines.
+    pub parent_reads_stderr: bool,
 }
 
 /// Why the configuration is unusable.
@@ -104,7 +106,7 @@ impl Config {
         let server = is_server(inputs, version)?;
         let transports = transports(inputs, server)?;
         let state = match inputs.get("state", "STATE_LOCATION") {
-            Some(state) => state.path(),
+            Some(state) => state.path()?,
             None if version == Version::V1 => return refuse("TOR_PT_STATE_LOCATION is not set"),
             None => ".".into(),
         };
@@ -135,7 +137,7 @@ impl Config {
 
     /// Whether the parent asked for this transport.
     pub fn requested(&self) -> bool {
-        let ours = |name: &String| name == NAME || name == "*";
+        let ours = |name: &String| name.eq_ignore_ascii_case(NAME) || name == "*";
         self.transports.iter().any(ours)
     }
 }
@@ -152,13 +154,28 @@ impl Mode {
     }
 
     fn read(inputs: &Inputs, version: Version) -> Result<Self, ConfigError> {
+        // shapeshifter-dispatcher had these two before it had `-mode`.
+        let switched = match (inputs.flags.has("transparent"), inputs.flags.has("udp")) {
+            (true, true) => Some(Self::Udp(Framing::Length)),
+            (true, false) => Some(Self::TransparentTcp),
+            (false, true) => Some(Self::Udp(Framing::Stun)),
+            (false, false) => None,
+        };
         let Some(setting) = inputs.flag("mode") else {
-            return Ok(Self::Socks5);
+            return match switched {
+                Some(_) if version == Version::V1 => {
+                    refuse("-transparent and -udp need version 2 or 2.2; version 1 has only socks5")
+                }
+                _ => Ok(switched.unwrap_or(Self::Socks5)),
+            };
         };
         let name = setting.text()?;
         let udp = [Framing::Length, Framing::Stun].map(Self::Udp);
         let mut modes = [Self::Socks5, Self::TransparentTcp].into_iter().chain(udp);
         match modes.find(|mode| mode.name().eq_ignore_ascii_case(name)) {
+            Some(mode) if switched.is_some_and(|other| other != mode) => {
+                setting.refuse("disagrees with -transparent or -udp; give -mode alone")
+            }
             Some(mode) if mode == Self::Socks5 || version != Version::V1 => Ok(mode),
             Some(_) => setting.refuse("version 1 has only socks5; offer version 2 or 2.2"),
             None => setting.refuse("must be socks5, transparent-TCP, transparent-UDP or STUN"),
@@ -186,6 +203,7 @@ impl LogConfig {
             },
             file: if to_file { detail } else { LevelFilter::Off },
             unscrubbed: inputs.flags.has("unsafeLogging"),
+            parent_reads_stderr: version == Version::V1 && inputs.look_like_arti(),
         })
     }
 }

@@ -8,10 +8,12 @@ use std::path::{Path, PathBuf};
 
 use super::inputs::{Setting, unbracketed};
 use super::{ConfigError, Inputs, Mode, refuse};
-use crate::net::Target;
+use crate::net::{self, Target};
+use crate::options::ClientOptions;
 use crate::pt::NAME;
 use crate::pt::args::{self, ArgsError, Pairs};
 use crate::pt::version::Version;
+use crate::text;
 
 /// A client's settings.
 #[derive(Debug)]
@@ -20,6 +22,8 @@ pub struct ClientConfig {
     pub listen: SocketAddr,
     /// The one bridge of a transparent mode. `None` exactly when SOCKS names the bridges.
     pub bridge: Option<Target>,
+    /// Whether a bridge was named although SOCKS names them.
+    pub unused_target: bool,
     /// Arguments for every connection.
     pub options: Pairs,
 }
@@ -52,10 +56,17 @@ impl ClientConfig {
             inputs.flag("proxylistenaddr"),
         ) {
             (Some(address), _) => address,
-            (None, Some(setting)) => setting.parse_as("IP:PORT, such as 127.0.0.1:1080")?,
+            (None, Some(setting)) => {
+                match net::listen_address(setting.text()?, Ipv4Addr::LOCALHOST.into()) {
+                    Some(address) => address,
+                    None => return setting.refuse("must be IP:PORT, such as 127.0.0.1:1080"),
+                }
+            }
             (None, None) => (Ipv4Addr::LOCALHOST, 0).into(),
         };
-        let bridge = match (mode, target(inputs, inputs.flag("target"))?) {
+        let target = target(inputs, inputs.flag("target"))?;
+        let unused_target = mode == Mode::Socks5 && target.is_some();
+        let bridge = match (mode, target) {
             (Mode::Socks5, _) => None,
             (_, Some(bridge)) => Some(bridge),
             (_, None) => {
@@ -65,10 +76,14 @@ impl ClientConfig {
                 ));
             }
         };
+        let options = options(inputs, inputs.flag("options"), args::parse_client_options)?;
+        ClientOptions::check_names(&options)
+            .or_else(|error| refuse(format!("-options: {error}")))?;
         Ok(Self {
             listen,
             bridge,
-            options: options(inputs, inputs.flag("options"), args::parse_client_options)?,
+            unused_target,
+            options,
         })
     }
 }
@@ -106,8 +121,17 @@ fn bind_address(inputs: &Inputs) -> Result<Option<SocketAddr>, ConfigError> {
     };
     let mut addresses = BTreeMap::new();
     for entry in list.items()? {
-        let Some((name, Ok(address))) = entry.split_once('-').map(|(n, a)| (n, a.parse())) else {
+        let read = |address: &str| {
+            net::listen_address(address, Ipv4Addr::UNSPECIFIED.into())
+                .filter(|_| address.contains(':'))
+        };
+        let Some((name, Some(address))) = entry.split_once('-').map(|(n, a)| (n, read(a))) else {
             return list.refuse("each entry must be NAME-IP:PORT, such as schlep-0.0.0.0:4443");
+        };
+        let name = if list.check(args::is_ours(name))? {
+            NAME
+        } else {
+            name
         };
         if addresses.insert(name, address).is_some() {
             return list.refuse(format!("{name} has two addresses; give one"));
@@ -136,8 +160,8 @@ fn upstream(inputs: &Inputs) -> Result<Upstream, ConfigError> {
         return extended.refuse("needs TOR_PT_AUTH_COOKIE_FILE or -authcookie");
     };
     Ok(Upstream {
-        target: extended.check(extended.text()?.parse())?,
-        cookie_file: Some(cookie_file.path()),
+        target: extended.check(Target::or_local(extended.text()?))?,
+        cookie_file: Some(cookie_file.path()?),
     })
 }
 
@@ -146,7 +170,7 @@ fn target(inputs: &Inputs, whole: Option<Setting<'_>>) -> Result<Option<Target>,
     inputs.exclusive(&["target", "orport", "targethost"])?;
     match (inputs.host_and_port("target")?, whole) {
         (Some((host, port)), _) => host.check(Target::new(host.text()?, port)).map(Some),
-        (None, Some(whole)) => whole.check(whole.text()?.parse()).map(Some),
+        (None, Some(whole)) => whole.check(Target::or_local(whole.text()?)).map(Some),
         (None, None) => Ok(None),
     }
 }
@@ -156,7 +180,10 @@ fn socket(inputs: &Inputs, stem: &str) -> Result<Option<SocketAddr>, ConfigError
     let Some((host, port)) = inputs.host_and_port(stem)? else {
         return Ok(None);
     };
-    match unbracketed(host.text()?).parse() {
+    match unbracketed(host.text()?)
+        .replace("localhost", "127.0.0.1")
+        .parse()
+    {
         Ok(ip) => Ok(Some(SocketAddr::new(ip, port))),
         Err(_) => host.refuse("must be an IP address"),
     }
@@ -170,7 +197,7 @@ fn options(
     inputs.exclusive(&["options", "optionsFile"])?;
     match (inputs.flag("optionsFile"), inline) {
         (Some(file), _) => {
-            let text = file.check(read_options(&file.path()))?;
+            let text = file.check(read_options(&file.path()?))?;
             file.check(parse(&text))
         }
         (None, Some(inline)) => inline.check(parse(inline.text()?)),
@@ -182,8 +209,34 @@ fn read_options(path: &Path) -> Result<String, String> {
     let mut bytes = Vec::new();
     let limit = args::MAX_TEXT as u64 + 1;
     match File::open(path).and_then(|file| file.take(limit).read_to_end(&mut bytes)) {
-        Ok(length) if length <= args::MAX_TEXT => Ok(crate::text::decode(&bytes)),
+        Ok(length) if length <= args::MAX_TEXT => Ok(tidy(&text::decode(&bytes))),
         Ok(_) => Err(format!("the file exceeds {} bytes", args::MAX_TEXT)),
         Err(error) => Err(format!("cannot read {}: {error}", path.display())),
+    }
+}
+
+/// Leaves out comments, and lets the items of a list stand one to a line.
+fn tidy(file: &str) -> String {
+    let blank = |c: char| c.is_whitespace() || c == '\u{1a}';
+    let lines = file.lines().map(|line| line.trim_matches(blank));
+    let lines = lines.filter(|line| {
+        !(line.is_empty()
+            || line.starts_with('#')
+            || line.starts_with("//")
+            || text::is_fence(line))
+    });
+    let lines: Vec<_> = lines.collect();
+    if !lines.first().is_some_and(|first| first.starts_with('{')) {
+        let items: Vec<_> = lines
+            .iter()
+            .map(|line| line.trim_end_matches(';'))
+            .collect();
+        return items.join(";");
+    }
+    // A word processor's quotes and spaces are undone only if need be, since a path may hold them.
+    let json = lines.join("\n");
+    match args::parse_json(json.as_bytes()) {
+        Err(ArgsError::Json(_)) => text::plain(&json),
+        _ => json,
     }
 }

@@ -20,6 +20,8 @@ use crate::net::{DialError, Dialer, Target};
 const MAX_DATAGRAM: usize = 65_535;
 /// Each local sender has a tunnel of its own, so that replies find their way back.
 const MAX_SENDERS: usize = 256;
+/// A sender that has been quiet this long gives way to a new one, if there are that many.
+const STALE: Duration = Duration::from_secs(5);
 /// The least time between one sender's tunnels. A dead bridge or upstream would otherwise be
 /// redialled for every datagram.
 const REDIAL_PAUSE: Duration = Duration::from_secs(1);
@@ -39,26 +41,36 @@ where
         let Ok((length, sender)) = socket.recv_from(&mut buffer).await else {
             continue;
         };
-        if let Some(inlet) = inlets.get(&sender).filter(|inlet| !inlet.is_closed()) {
+        if let Some(inlet) = inlets.get_mut(&sender).filter(|inlet| !inlet.is_closed()) {
             inlet.offer(&buffer[..length]);
             continue;
         }
         inlets.retain(|_, inlet| !inlet.is_closed());
         if inlets.len() >= MAX_SENDERS {
-            log::warn!("dropped a datagram: {MAX_SENDERS} other senders already have tunnels");
-            continue;
+            // A resolver uses each port once, and would otherwise fill the table for minutes.
+            let stalest = inlets.iter().min_by_key(|(_, inlet)| inlet.last_offer());
+            match stalest.filter(|(_, inlet)| inlet.last_offer().elapsed() >= STALE) {
+                Some((&stalest, _)) => inlets.remove(&stalest),
+                None => {
+                    log::warn!(
+                        "dropped a datagram: {MAX_SENDERS} other senders already have tunnels"
+                    );
+                    continue;
+                }
+            };
         }
-        let (inlet, mut tunnel) = tunnel::new(framing);
+        let (mut inlet, mut tunnel) = tunnel::new(framing);
+        // The specification drops datagrams until the tunnel is up. But a resolver asks again from
+        // a new port, which is a new sender, and so would never be answered.
+        inlet.offer(&buffer[..length]);
         inlets.insert(sender, inlet);
         let (opening, socket) = (open(), socket.clone());
         tokio::spawn(async move {
             let pause = tokio::time::sleep(REDIAL_PAUSE);
-            if let Some(stream) = opening.await {
-                // The specification drops datagrams until the tunnel is up.
-                tunnel.discard();
-                if let Err(error) = tunnel.carry(stream, &socket, Some(sender)).await {
-                    log::warn!("a UDP tunnel failed: {error}");
-                }
+            if let Some(stream) = opening.await
+                && let Err(error) = tunnel.carry(stream, &socket, Some(sender)).await
+            {
+                log::warn!("a UDP tunnel failed: {error}");
             }
             pause.await;
         });
@@ -74,7 +86,7 @@ pub(super) async fn forward(
     let socket = connect(dialer, target).await?;
     let (near, far) = tokio::io::duplex(PIPE_BYTES);
     tokio::spawn(async move {
-        let (inlet, mut tunnel) = tunnel::new(framing);
+        let (mut inlet, mut tunnel) = tunnel::new(framing);
         let replies = async {
             let mut buffer = vec![0; MAX_DATAGRAM];
             loop {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::UdpSocket;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, mpsc};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::Framing;
 
@@ -26,6 +26,7 @@ pub(super) struct Inlet {
     framing: Framing,
     queue: mpsc::UnboundedSender<Queued>,
     room: Arc<Semaphore>,
+    last_offer: Instant,
 }
 
 pub(super) struct Tunnel {
@@ -39,13 +40,15 @@ pub(super) fn new(framing: Framing) -> (Inlet, Tunnel) {
         framing,
         queue: sender,
         room: Arc::new(Semaphore::new(QUEUE_BYTES)),
+        last_offer: Instant::now(),
     };
     (inlet, Tunnel { framing, queue })
 }
 
 impl Inlet {
     /// Queues the datagram, or drops it.
-    pub(super) fn offer(&self, datagram: &[u8]) {
+    pub(super) fn offer(&mut self, datagram: &[u8]) {
+        self.last_offer = Instant::now();
         let Some(frame) = self.framing.frame(datagram) else {
             log::warn!("dropped a datagram that is not a STUN packet; use -mode transparent-UDP");
             return;
@@ -56,17 +59,16 @@ impl Inlet {
         }
     }
 
+    pub(super) fn last_offer(&self) -> Instant {
+        self.last_offer
+    }
+
     pub(super) fn is_closed(&self) -> bool {
         self.queue.is_closed()
     }
 }
 
 impl Tunnel {
-    /// Drops what has been offered so far.
-    pub(super) fn discard(&mut self) {
-        while self.queue.try_recv().is_ok() {}
-    }
-
     /// Runs until the stream ends or idles. Datagrams from the stream leave through `socket`, for
     /// `peer` or else for the address that the socket is connected to.
     pub(super) async fn carry(
@@ -109,14 +111,14 @@ impl Tunnel {
 
 #[cfg(test)]
 mod tests {
-    use tokio::time::{Instant, sleep};
+    use tokio::time::sleep;
 
     use super::*;
 
     #[test]
     fn a_stalled_tunnel_queues_a_bounded_amount() {
         for size in [0, 1200, 65_507] {
-            let (inlet, tunnel) = new(Framing::Length);
+            let (mut inlet, tunnel) = new(Framing::Length);
             (0..5000).for_each(|_| inlet.offer(&vec![0; size]));
             let cost = size + 2 + QUEUE_OVERHEAD;
             assert_eq!(tunnel.queue.len(), QUEUE_BYTES / cost);
@@ -125,7 +127,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_tunnel_ends_two_minutes_after_its_last_datagram() {
-        let (inlet, mut tunnel) = new(Framing::Length);
+        let (mut inlet, mut tunnel) = new(Framing::Length);
         let (stream, _far_end) = tokio::io::duplex(100);
         let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();
         let start = Instant::now();

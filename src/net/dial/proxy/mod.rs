@@ -6,7 +6,7 @@ pub(crate) mod socks5;
 #[cfg(test)]
 mod tests;
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::str::FromStr;
 use std::{fmt, io};
 
@@ -18,12 +18,12 @@ use super::{DialError, Target};
 const MAX_SOCKS_CREDENTIAL: usize = 255;
 const MAX_URI: usize = 4096;
 
-/// An upstream proxy, written `SCHEME://[USER[:PASSWORD]@]IP:PORT` with the scheme `socks5`,
+/// An upstream proxy, written `SCHEME://[USER[:PASSWORD]@]HOST:PORT` with the scheme `socks5`,
 /// `socks4a` or `http`.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Proxy {
     scheme: Scheme,
-    address: SocketAddr,
+    target: Target,
     login: Option<Login>,
 }
 
@@ -77,8 +77,14 @@ impl From<io::Error> for ProxyError {
 
 impl Proxy {
     /// Where the proxy listens.
+    pub fn target(&self) -> &Target {
+        &self.target
+    }
+
+    /// [`Self::target`] if that is an IP address. For a name, the IP address is unspecified.
     pub fn address(&self) -> SocketAddr {
-        self.address
+        let unknown = (Ipv4Addr::UNSPECIFIED, self.target.port()).into();
+        self.target.socket_addr().unwrap_or(unknown)
     }
 
     /// Asks the proxy at the other end of `stream` to connect to `target`. Reads nothing past the
@@ -114,9 +120,9 @@ impl FromStr for Proxy {
         let (scheme, rest) = uri
             .trim()
             .split_once("://")
-            .ok_or(ProxyUriError("write SCHEME://[USER[:PASSWORD]@]IP:PORT"))?;
+            .ok_or(ProxyUriError("write SCHEME://[USER[:PASSWORD]@]HOST:PORT"))?;
         let scheme = match scheme.to_ascii_lowercase().as_str() {
-            "socks5" | "socks5h" => Scheme::Socks5,
+            "socks5" | "socks5h" | "socks" => Scheme::Socks5,
             // Arti writes `socks4` for a proxy that tor calls `socks4a`.
             "socks4a" | "socks4" => Scheme::Socks4a,
             "http" => Scheme::Http,
@@ -127,15 +133,13 @@ impl FromStr for Proxy {
             Some((login, address)) => (Some(Login::parse(login, scheme)?), address),
             None => (None, rest),
         };
-        let address = address.strip_suffix('/').unwrap_or(address).parse().ok();
-        let address = address
-            .filter(|address: &SocketAddr| address.port() != 0)
-            .ok_or(ProxyUriError(
-                "it must end in an IP address and a port, such as 127.0.0.1:1080",
-            ))?;
+        let target = address.strip_suffix('/').unwrap_or(address).parse();
+        let target = target.or(Err(ProxyUriError(
+            "it must end in a host and a port, such as 127.0.0.1:1080",
+        )))?;
         Ok(Self {
             scheme,
-            address,
+            target,
             login,
         })
     }
@@ -145,11 +149,11 @@ impl Login {
     fn parse(text: &str, scheme: Scheme) -> Result<Self, ProxyUriError> {
         let (user, password) = text.split_once(':').unwrap_or((text, ""));
         let (user, password) = (percent_decode(user), percent_decode(password));
-        let fits = |field: &[u8]| (1..=MAX_SOCKS_CREDENTIAL).contains(&field.len());
+        let fits = |field: &[u8]| field.len() <= MAX_SOCKS_CREDENTIAL;
         match scheme {
-            Scheme::Socks5 if !fits(&user) || !fits(&password) => Err(ProxyUriError(
-                "socks5 needs both a user name and a password, of 1 to 255 bytes each",
-            )),
+            Scheme::Socks5 if user.is_empty() || !fits(&user) || !fits(&password) => Err(
+                ProxyUriError("socks5 takes a user name and any password of up to 255 bytes each"),
+            ),
             Scheme::Socks4a if !password.is_empty() || user.contains(&0) => Err(ProxyUriError(
                 "socks4a takes a user name without NUL bytes, and no password",
             )),

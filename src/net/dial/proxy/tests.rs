@@ -28,6 +28,12 @@ const EXCHANGES: &[(&str, &str, &[u8], &[u8])] = &[
         b"\x05\x02\x01\x00\x05\x00\x00\x03\x02hi\0\0",
     ),
     (
+        "socks5://u@proxy.test:1",
+        "192.0.2.1:258",
+        b"\x05\x02\x00\x02\x01\x01u\x00\x05\x01\x00\x01\xc0\x00\x02\x01\x01\x02",
+        b"\x05\x02\x01\x00\x05\x00\x00\x01\0\0\0\0\0\0",
+    ),
+    (
         "socks4a://me@127.0.0.1:1",
         "192.0.2.1:258",
         b"\x04\x01\x01\x02\xc0\x00\x02\x01me\0",
@@ -110,9 +116,8 @@ fn bad_uris_are_refused_without_repeating_the_password() {
         "https://u:hunter2@127.0.0.1:1",
         "socks5://u:hunter2@127.0.0.1",
         "socks5://u:hunter2@127.0.0.1:0",
-        "socks5://u:hunter2@proxy.test:1",
         "socks5://u:hunter2@127.0.0.1:1/path",
-        "socks5://u@127.0.0.1:1",
+        "socks5://:hunter2@127.0.0.1:1",
         "socks4a://u:hunter2@127.0.0.1:1",
         "socks4a://u%00x@127.0.0.1:1",
         &long,

@@ -106,7 +106,7 @@ impl Server {
             Some(public) => public.or_port(bound.port()),
             None => bound.into(),
         };
-        preflight::loopback_only(bound).inspect(|notice| log::warn!("{notice}"));
+        preflight::loopback_only(bound, bound).inspect(|notice| log::warn!("{notice}"));
         let line = bridge_line::addressed(&publish(&public)?, None)?;
         log::info!("listening on {bound} and forwarding to {}", self.forward);
         process::print(line)

@@ -1,5 +1,6 @@
 //! What a bridge can tell its operator at the start, before a client finds it out.
 
+use std::fmt::Display;
 use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 
@@ -49,12 +50,13 @@ impl Preflight {
     }
 }
 
-pub(crate) fn loopback_only(bound: SocketAddr) -> Option<String> {
+/// A notice, if no other machine can reach `bound`, which it calls `shown`.
+pub(crate) fn loopback_only(bound: SocketAddr, shown: impl Display) -> Option<String> {
     let port = bound.port();
     bound.ip().to_canonical().is_loopback().then(|| {
         format!(
-            "{bound} is on loopback, which no other machine can reach; unless something forwards \
-             to it, listen on [::]:{port}"
+            "{shown} is on loopback only, which no other machine can reach; unless something \
+             forwards to it, listen on [::]:{port}"
         )
     })
 }

@@ -46,7 +46,7 @@ pub(super) async fn start(
     }
     control.smethod(address, &bridge.client_args())?;
 
-    preflight::loopback_only(address)
+    preflight::loopback_only(address, format!("port {}", address.port()))
         .into_iter()
         .for_each(notice);
     preflight.shape();

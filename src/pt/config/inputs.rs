@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use super::{ConfigError, refuse};
+use crate::net::Target;
 use crate::pt::VARIABLE_PREFIX;
 use crate::pt::flags::Flags;
 
@@ -105,6 +106,18 @@ impl Inputs {
 impl<'a> Setting<'a> {
     pub(super) fn path(&self) -> Result<PathBuf, ConfigError> {
         self.check(crate::text::expand_home(self.value.as_ref()))
+    }
+
+    /// A person types a flag. A variable comes from a parent, which must keep to the specification.
+    pub(super) fn is_typed(&self) -> bool {
+        self.name.starts_with('-')
+    }
+
+    pub(super) fn target(&self) -> Result<Target, ConfigError> {
+        self.check(match self.is_typed() {
+            true => Target::or_local(self.text()?),
+            false => self.text()?.parse(),
+        })
     }
 
     pub(super) fn text(&self) -> Result<&'a str, ConfigError> {

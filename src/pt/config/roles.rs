@@ -121,9 +121,9 @@ fn bind_address(inputs: &Inputs) -> Result<Option<SocketAddr>, ConfigError> {
     };
     let mut addresses = BTreeMap::new();
     for entry in list.items()? {
-        let read = |address: &str| {
-            net::listen_address(address, Ipv4Addr::UNSPECIFIED.into())
-                .filter(|_| address.contains(':'))
+        let read = |address: &str| match list.is_typed() {
+            true => net::listen_address(address, Ipv4Addr::UNSPECIFIED.into()),
+            false => address.parse().ok(),
         };
         let Some((name, Some(address))) = entry.split_once('-').map(|(n, a)| (n, read(a))) else {
             return list.refuse("each entry must be NAME-IP:PORT, such as schlep-0.0.0.0:4443");
@@ -160,7 +160,7 @@ fn upstream(inputs: &Inputs) -> Result<Upstream, ConfigError> {
         return extended.refuse("needs TOR_PT_AUTH_COOKIE_FILE or -authcookie");
     };
     Ok(Upstream {
-        target: extended.check(Target::or_local(extended.text()?))?,
+        target: extended.target()?,
         cookie_file: Some(cookie_file.path()?),
     })
 }
@@ -170,7 +170,7 @@ fn target(inputs: &Inputs, whole: Option<Setting<'_>>) -> Result<Option<Target>,
     inputs.exclusive(&["target", "orport", "targethost"])?;
     match (inputs.host_and_port("target")?, whole) {
         (Some((host, port)), _) => host.check(Target::new(host.text()?, port)).map(Some),
-        (None, Some(whole)) => whole.check(Target::or_local(whole.text()?)).map(Some),
+        (None, Some(whole)) => whole.target().map(Some),
         (None, None) => Ok(None),
     }
 }

@@ -15,6 +15,7 @@ of any program that it brings:
   shadowsocks-libev (ss-server ss-local ss-tunnel)   shadowsocks-rust (ssserver sslocal)
   shellcheck   ruff   mypy   python3   python (with cryptography and kyber-py)   cargo-fuzz
   python-science (with numpy and scikit-learn)
+  zip   unzip   verifpal   cross-cargo   mingw-gcc   arm64-gcc   musl-gcc   qemu-arm64   wine
 END
     exit 2
 }
@@ -43,13 +44,13 @@ private_apt() {
         -o Acquire::Languages=none -c "$tools/apt/no-hooks.conf" "$@"
 }
 
-# unpack PACKAGE: unpacks it, and what it needs that the system lacks, under root/.
+# unpack PACKAGES [FOLDER]: unpacks them, and what they need that the system lacks, under root/.
 unpack() {
     command -v dpkg-deb >/dev/null ||
         die "install $1 with your system's package manager, put it on PATH and run this again"
     say "unpacking the package $1 into $tools"
     rm -rf "$tools/apt/debs"
-    mkdir -p "$tools/apt/lists/partial" "$tools/apt/cache" "$tools/apt/debs" "$tools/root"
+    mkdir -p "$tools/apt/lists/partial" "$tools/apt/cache" "$tools/apt/debs" "$tools/${2:-root}"
     # The system's hooks would write to the system's caches.
     printf '#clear APT::Update::%s;\n' Pre-Invoke Post-Invoke Post-Invoke-Success \
         >"$tools/apt/no-hooks.conf"
@@ -57,13 +58,14 @@ unpack() {
         private_apt update >&2 || die "cannot fetch the package lists; check the network"
         touch "$tools/apt/updated"
     fi
-    plan=$(private_apt --simulate --no-install-recommends install "$1") ||
+    # shellcheck disable=SC2086 # A list of package names.
+    plan=$(private_apt --simulate --no-install-recommends install $1) ||
         die "apt cannot supply $1 (on Ubuntu, enable universe); or put it on PATH yourself"
     # A second C library would not match the system's loader.
-    needs=$(echo "$plan" | awk '$1 == "Inst" && $2 !~ /^libc(6|-bin)/ { print $2 }')
+    needs=$(echo "$plan" | awk '$1 == "Inst" && $2 !~ /^libc(6|6-dev|-bin)$/ { print $2 }')
     # shellcheck disable=SC2086 # A list of package names.
-    (cd "$tools/apt/debs" && private_apt download "$1" $needs >&2) || die "cannot download $1"
-    for deb in "$tools"/apt/debs/*.deb; do dpkg-deb -x "$deb" "$tools/root"; done
+    (cd "$tools/apt/debs" && private_apt download $1 $needs >&2) || die "cannot download $1"
+    for deb in "$tools"/apt/debs/*.deb; do dpkg-deb -x "$deb" "$tools/${2:-root}"; done
     rm -rf "$tools/apt/debs"
 }
 
@@ -140,7 +142,7 @@ get() {
     python='"$t/bin/python3"'
     case $1 in
     tor | tor-gencert) debian tor tor tor-gencert ;;
-    obfs4proxy | socat | iperf3 | shellcheck | wireguard-go | python3) debian "$1" "$1" ;;
+    obfs4proxy | socat | iperf3 | shellcheck | wireguard-go | python3 | zip | unzip) debian "$1" "$1" ;;
     shadowsocks-libev | ss-server | ss-local | ss-tunnel)
         debian shadowsocks-libev ss-server ss-local ss-tunnel ;;
     dnsmasq) debian dnsmasq-base dnsmasq ;;
@@ -161,6 +163,13 @@ get() {
         crate ssserver shadowsocks-rust@1.25.0 --bin sslocal --bin ssserver --no-default-features \
             --features server,local,local-tunnel,aead-cipher,aead-cipher-2022,multi-threaded,logging ;;
     cargo-fuzz) crate cargo-fuzz cargo-fuzz ;;
+    verifpal)
+        crate verifpal verifpal@1.6.7 --ignore-rust-version --debug --config profile.dev.debug=false \
+            --config profile.dev.package.verifpal.opt-level=1 ;;
+    cross-cargo | cross-rustc | mingw-gcc | arm64-gcc | musl-gcc | qemu-arm64 | wine)
+        # shellcheck source=scripts/tools-cross.sh
+        . "$(dirname "$0")/tools-cross.sh"
+        get_cross "$1" ;;
     *)
         say "no tool is named $1"
         usage ;;

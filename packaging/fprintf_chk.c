@@ -1,0 +1,11 @@
+/* Debian builds libunwind for glibc. This is the one function that it then misses in musl. */
+#include <stdarg.h>
+#include <stdio.h>
+
+int __fprintf_chk(FILE *stream, int level, const char *format, ...) {
+    va_list arguments;
+    va_start(arguments, format);
+    int written = vfprintf(stream, format, arguments);
+    va_end(arguments);
+    return written;
+}

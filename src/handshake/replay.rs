@@ -1,6 +1,6 @@
 //! Remembers openings, so that a censor who recorded one cannot make the bridge answer again.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::{BTreeSet, HashSet, VecDeque};
 
 use crate::fep::Key;
 
@@ -32,6 +32,10 @@ impl Ticket {
         }
     }
 
+    fn is_early(self, now: u64) -> bool {
+        u64::from(self.hour) * HOUR > now + CLOCK_TOLERANCE
+    }
+
     pub(crate) fn has_expired(self, now: u64) -> bool {
         (u64::from(self.hour) + 1) * HOUR + CLOCK_TOLERANCE < now
     }
@@ -52,6 +56,9 @@ pub enum Admission {
 pub struct ReplayFilter {
     ids: HashSet<u64>,
     oldest_first: VecDeque<Ticket>,
+    /// The hours and ids of tickets whose time has yet to pass. They may not expire for centuries,
+    /// and were never answered, so they get only the room that the others leave.
+    early: BTreeSet<(u32, u64)>,
     capacity: usize,
 }
 
@@ -61,6 +68,7 @@ impl ReplayFilter {
         Self {
             ids: HashSet::new(),
             oldest_first: VecDeque::new(),
+            early: BTreeSet::new(),
             capacity,
         }
     }
@@ -70,28 +78,48 @@ impl ReplayFilter {
         if self.ids.contains(&ticket.id) {
             return Admission::Replay;
         }
-        let mut admission = Admission::Fresh;
-        if self.oldest_first.len() >= self.capacity
-            && let Some(oldest) = self.oldest_first.pop_front()
-        {
+        self.ripen(now);
+        self.ids.insert(ticket.id);
+        if ticket.is_early(now) {
+            self.early.insert((ticket.hour, ticket.id));
+        } else {
+            self.oldest_first.push_back(ticket);
+        }
+        if self.ids.len() <= self.capacity {
+            return Admission::Fresh;
+        }
+        if let Some((_, id)) = self.early.pop_last() {
+            self.ids.remove(&id);
+        } else if let Some(oldest) = self.oldest_first.pop_front() {
             self.ids.remove(&oldest.id);
             if !oldest.has_expired(now) {
-                admission = Admission::Displaced;
+                return Admission::Displaced;
             }
         }
-        self.ids.insert(ticket.id);
-        self.oldest_first.push_back(ticket);
-        admission
+        Admission::Fresh
     }
 
     /// Forgets the tickets whose time no longer passes at `now`.
     pub fn expire(&mut self, now: u64) {
+        self.ripen(now);
         self.oldest_first
             .retain(|ticket| !(ticket.has_expired(now) && self.ids.remove(&ticket.id)));
     }
 
     pub(crate) fn tickets(&self) -> impl ExactSizeIterator<Item = Ticket> {
-        self.oldest_first.iter().copied()
+        let early = self.early.iter().map(|&(hour, id)| Ticket { id, hour });
+        let all: Vec<_> = self.oldest_first.iter().copied().chain(early).collect();
+        all.into_iter()
+    }
+
+    /// From when its time passes, an early ticket is like any other.
+    fn ripen(&mut self, now: u64) {
+        while let Some(&(hour, id)) = self.early.first()
+            && !(Ticket { id, hour }).is_early(now)
+        {
+            self.early.pop_first();
+            self.oldest_first.push_back(Ticket { id, hour });
+        }
     }
 }
 
@@ -134,6 +162,35 @@ mod tests {
             }
             assert_eq!(filter.tickets().len(), 0);
         }
+    }
+
+    #[test]
+    fn hellos_from_the_future_push_out_no_real_ticket_and_take_no_room_from_one() {
+        let mut filter = ReplayFilter::new(3);
+        let early = |n: u8| {
+            let time = NOW + u64::from(n) * 100 * HOUR;
+            Ticket::new(&Key::from_bytes([n; 32]), time, NOW).unwrap_err()
+        };
+        let real = [1, 2, 3].map(|n| ticket(n, NOW, NOW).unwrap());
+        for real in real {
+            for n in 10..50 {
+                assert_ne!(filter.admit(early(n), NOW), Admission::Displaced);
+            }
+            // The one that will pass soonest is the last to go.
+            assert!(filter.tickets().any(|kept| kept == early(10)));
+            assert_eq!(filter.admit(real, NOW), Admission::Fresh);
+        }
+        filter.admit(early(10), NOW);
+        assert_eq!(filter.tickets().collect::<Vec<_>>(), real);
+
+        filter.expire(NOW + 100 * HOUR);
+        filter.admit(early(10), NOW + 100 * HOUR);
+        assert_eq!(
+            filter.admit(early(10), NOW + 1000 * HOUR),
+            Admission::Replay
+        );
+        filter.expire(NOW + 1100 * HOUR);
+        assert_eq!(filter.tickets().len(), 0);
     }
 
     #[test]

@@ -2,14 +2,14 @@
 
 use std::pin::Pin;
 
-use rand::SeedableRng;
 use tokio::sync::watch;
 
 use super::driver::{Attachment, Driver, Handle, Status};
+pub(super) use super::process::os_rng;
 use super::{App, Socket, Stream};
 use crate::options::ClientOptions;
 use crate::session::{Session, SessionError};
-use crate::shape::{Rng, Schedule};
+use crate::shape::Schedule;
 use crate::state::unix_time;
 
 /// A session whose handshake is done, waiting for its application.
@@ -58,16 +58,6 @@ impl IntoFuture for Connecting {
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(self.0.established())
     }
-}
-
-/// A generator for one connection.
-pub(super) fn os_rng() -> Rng {
-    let mut seed = [0; 32];
-    assert!(
-        getrandom::fill(&mut seed).is_ok(),
-        "the operating system gives no randomness"
-    );
-    Rng::from_seed(seed)
 }
 
 impl Link {

@@ -2,7 +2,10 @@
 
 use std::io;
 
+use rand::SeedableRng;
 use tokio::runtime::{Builder, Runtime};
+
+use crate::shape::Rng;
 
 /// The runtime that the binary uses: a worker for every two cores, unless `TOKIO_WORKER_THREADS`
 /// says otherwise.
@@ -28,4 +31,14 @@ pub fn raise_descriptor_limit() -> usize {
     #[cfg(not(unix))]
     let limit = 16_384;
     limit
+}
+
+/// A generator for one connection.
+pub(super) fn os_rng() -> Rng {
+    let mut seed = [0; 32];
+    assert!(
+        getrandom::fill(&mut seed).is_ok(),
+        "the operating system gives no randomness"
+    );
+    Rng::from_seed(seed)
 }

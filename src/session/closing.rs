@@ -40,6 +40,9 @@ pub enum Wire {
 /// what the kernel holds, and closing now would cut it off. A failed side never gets this far.
 const DRAIN_TIME: Duration = Duration::from_secs(600);
 
+/// How long a client that has shut down writing waits for the bridge's FIN.
+const LAST_WAIT: Duration = Duration::from_secs(24 * 3600);
+
 pub(super) struct Closing {
     pub(super) wire: Wire,
     /// The first thing that went wrong.
@@ -128,9 +131,20 @@ impl Closing {
         self.give_up_at.get_or_insert(now + self.grace);
     }
 
-    /// A slow schedule that is still sending what the application left is not cut short.
+    /// What the application left is not cut short, by a slow schedule or by a slow reader.
     pub(super) fn note_progress(&mut self, now: Time) {
         self.give_up_at = self.give_up_at.map(|_| now + self.grace);
+    }
+
+    /// A client whose application closed cleanly gives up with a FIN, and reads on. Its last bytes
+    /// may lie in a proxy on the way to a slow reader, and a closed socket would answer the bridge's
+    /// padding with a reset, which destroys them.
+    pub(super) fn half_close_when_due(&mut self, now: Time, flushed: bool) {
+        if self.said_end && self.grace < LAST_WAIT && self.give_up_at.is_some_and(|at| at <= now) {
+            self.advance(Wire::Draining, flushed, SessionError::Truncated);
+            self.grace = LAST_WAIT;
+            self.note_progress(now);
+        }
     }
 
     /// Moves the wire on. Unless both streams are whole, that is an error.

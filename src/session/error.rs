@@ -44,6 +44,24 @@ pub enum SessionError {
          or name a shape in yours"
     )]
     ShapeImposed,
+    /// The bridge has no room in its `max-padding` for the shape.
+    #[error(
+        "the bridge refused the shape: it has only about {room} bytes per second of padding to spare \
+         for this address; close other connections, ask for a slower shape, or try later"
+    )]
+    OverBudget {
+        /// What would have fitted, rounded down.
+        room: u64,
+    },
+    /// The bridge has as many sessions as it can hold.
+    #[error("the bridge is full; close other connections to it, or try later")]
+    Full,
+    /// The handshake timed out after the bridge's hello.
+    #[error(
+        "the bridge answered, but did not reach its upstream in time, or the connection stalled; \
+         try again, and if this lasts tell its operator"
+    )]
+    Stalled,
     /// The bridge could not connect to what it forwards to.
     #[error(
         "the bridge answered, but cannot reach its upstream (tor's ORPort, or --forward); tell its operator"
@@ -63,7 +81,9 @@ pub enum SessionError {
 impl From<SessionError> for io::Error {
     fn from(error: SessionError) -> Self {
         let kind = match error {
-            SessionError::NoAnswer | SessionError::Idle => io::ErrorKind::TimedOut,
+            SessionError::NoAnswer | SessionError::Stalled | SessionError::Idle => {
+                io::ErrorKind::TimedOut
+            }
             _ => io::ErrorKind::ConnectionReset,
         };
         Self::new(kind, error)

@@ -4,6 +4,7 @@ use rand::{Rng as _, SeedableRng};
 use x25519_dalek::PublicKey;
 
 use super::outbox::Outbox;
+use super::stream::patience;
 use super::{Caller, SessionError, frame};
 use crate::fep::Key;
 use crate::fep::stream::Receiver;
@@ -175,7 +176,9 @@ impl AwaitingClientShare {
         now: Time,
         rng: &mut Rng,
     ) -> Answer {
-        let granted = grant(&caller.hello, options);
+        let granted = caller
+            .refusal
+            .map_or_else(|| grant(&caller.hello, options), Err);
         let shape = match &granted {
             Ok(terms) => terms.shape.clone(),
             Err(_) => options.grant(None),
@@ -239,10 +242,17 @@ impl AwaitingClientShare {
 }
 
 /// The caller's terms with the shape that it gets, or the reason to refuse it.
-fn grant(hello: &[u8], options: &WireOptions) -> Result<Terms, SessionError> {
+pub(super) fn grant(hello: &[u8], options: &WireOptions) -> Result<Terms, SessionError> {
     let hello = ClientHello::decode(hello).filter(|hello| hello.versions.contains(&VERSION));
     let asked = Terms::decode(hello.ok_or(SessionError::Version)?.options);
     let asked = asked.ok_or(SessionError::OptionsRefused)?;
+    if asked
+        .shape
+        .as_ref()
+        .is_some_and(|shape| patience::is_hopeless(shape, options))
+    {
+        return Err(SessionError::OptionsRefused);
+    }
     let refused = SessionError::ShapeRefused {
         max_rate: options.max_rate,
     };

@@ -2,13 +2,15 @@
 
 use x25519_dalek::PublicKey;
 
-use super::frame;
-use super::negotiation::{UP, direction_key};
+use super::negotiation::{UP, direction_key, grant};
+use super::{SessionError, frame};
 use crate::fep::Key;
 use crate::fep::stream::{LENGTH_BLOCK, Receiver};
 use crate::handshake::messages::ClientHello;
 use crate::handshake::opening::{self, OPENING_LEN, Opening};
 use crate::handshake::{Identity, Ticket};
+use crate::options::WireOptions;
+use crate::shape::Shape;
 
 /// What the first bytes of a connection amount to.
 pub enum Screening {
@@ -40,6 +42,8 @@ pub struct Caller {
     pub(super) hello: Vec<u8>,
     pub(super) receiver: Receiver,
     pub(super) consumed: usize,
+    /// Set by a bridge that has no room for the caller.
+    pub(crate) refusal: Option<SessionError>,
 }
 
 impl Caller {
@@ -51,6 +55,11 @@ impl Caller {
     /// How many of the screened bytes were used. The rest go to `Session::receive`.
     pub fn consumed(&self) -> usize {
         self.consumed
+    }
+
+    /// The shape that a bridge with these options would grant.
+    pub(crate) fn shape(&self, options: &WireOptions) -> Option<Shape> {
+        grant(&self.hello, options).ok()?.shape
     }
 }
 
@@ -100,5 +109,6 @@ fn try_identity(
         hello: hello.to_vec(),
         receiver,
         consumed: OPENING_LEN + records.len() - unread.len(),
+        refusal: None,
     })))
 }

@@ -1,20 +1,20 @@
 //! The session over a byte stream.
 
-use std::borrow::Cow;
-use std::time::Duration;
+#[path = "allowance.rs"]
+mod allowance;
+#[path = "patience.rs"]
+pub(super) mod patience;
 
+use std::borrow::Cow;
+
+use self::allowance::Allowance;
 use super::closing::Closing;
 use super::inbox::{Inbox, Notice};
 use super::negotiation::{AwaitingBridgeHello, AwaitingClientShare, Phase};
 use super::outbox::Outbox;
 use super::{Caller, Incoming, SessionError, Wire, frame};
 use crate::options::{ClientOptions, WireOptions};
-use crate::shape::{Constant, Direction, Pace, Rng, Schedule, Shape, Time};
-
-const CLIENT_PATIENCE: Duration = Duration::from_secs(20);
-const BRIDGE_PATIENCE: Duration = Duration::from_secs(60);
-/// More than twice what either side sends in a handshake.
-const HANDSHAKE_BYTES: u64 = 4000;
+use crate::shape::{Rng, Schedule, Time};
 
 /// One side of one connection. The [module](super) says how to drive it.
 pub struct Session {
@@ -23,6 +23,14 @@ pub struct Session {
     pub(super) inbox: Inbox,
     closing: Closing,
     handshake_deadline: Option<Time>,
+    /// On a client: whether the deadline is the default, which grows with a slow shape.
+    default_patience: bool,
+    /// On a client: the deadline holds until the bridge's READY.
+    needs_ready: bool,
+    /// On a bridge, until the client's READY.
+    allowance: Option<Allowance>,
+    /// The bytes written since the last write that was not just padding.
+    trailing_padding: usize,
     is_client: bool,
     own_schedule: bool,
     peer_ready: bool,
@@ -33,13 +41,17 @@ impl Session {
     pub fn client(options: &ClientOptions, unix_time: u64, mut rng: Rng) -> Self {
         let closing = Closing::new(&options.wire, Time::ZERO, 0, &mut rng);
         let (next, outbox) = AwaitingBridgeHello::start(options, unix_time, &mut rng);
-        let patience = CLIENT_PATIENCE + options.wire.shape.as_ref().map_or(Time::ZERO, slowness);
+        let patience = patience::of_client(options.wire.shape.as_ref());
         Self {
             phase: Phase::BridgeHello(Box::new(next)),
             outbox,
             inbox: Inbox::default(),
             closing,
             handshake_deadline: Some(options.handshake_timeout.unwrap_or(patience)),
+            default_patience: options.handshake_timeout.is_none(),
+            needs_ready: false,
+            allowance: None,
+            trailing_padding: 0,
             is_client: true,
             own_schedule: false,
             peer_ready: false,
@@ -55,7 +67,11 @@ impl Session {
             outbox: answer.outbox,
             inbox: Inbox::default(),
             closing,
-            handshake_deadline: Some(now + BRIDGE_PATIENCE + slowness(&answer.shape)),
+            handshake_deadline: Some(now + patience::of_bridge(&answer.shape, options)),
+            default_patience: false,
+            needs_ready: false,
+            allowance: Some(Allowance::new(now)),
+            trailing_padding: 0,
             is_client: false,
             own_schedule: false,
             peer_ready: false,
@@ -72,6 +88,12 @@ impl Session {
     pub fn set_schedule(&mut self, schedule: Box<dyn Schedule>) {
         self.outbox.schedule = schedule;
         self.own_schedule = true;
+    }
+
+    /// On a client: lets the handshake's deadline run on until the bridge has reached its upstream.
+    /// Without that, a client waits for ever for a bridge that gave up during an outage.
+    pub fn require_upstream(&mut self) {
+        self.needs_ready = self.is_client;
     }
 
     /// Takes bytes from the wire, overwriting them, and appends the application's data to `app`.
@@ -93,6 +115,9 @@ impl Session {
         self.closing.note_arrival(now, 0, false);
         if !rest.is_empty() {
             self.outbox.schedule.hear(now, rest.len());
+        }
+        if let Some(allowance) = &mut self.allowance {
+            allowance.earn(rest.len());
         }
         while !rest.is_empty() {
             let len = rest.len().min(self.closing.until_boundary());
@@ -125,17 +150,39 @@ impl Session {
             .schedule
             .deadline(backlog)
             .filter(|_| self.closing.wire == Wire::Open)
+            .map(|due| {
+                self.allowance
+                    .as_ref()
+                    .map_or(due, |allowance| allowance.delay(due))
+            })
     }
 
     /// Appends the write that is due to `wire`, and returns how much of `queued` it used.
     pub fn write(&mut self, now: Time, queued: &[u8], wire: &mut Vec<u8>) -> usize {
         let data = if self.takes_data() { queued } else { &[] };
-        if self.outbox.backlog(data.len()) > 0 {
+        let (before, has_content) = (wire.len(), self.outbox.backlog(data.len()) > 0);
+        let used = self.outbox.write(now, data, wire);
+        self.trailing_padding = self.trailing_padding.saturating_add(wire.len() - before);
+        if has_content {
+            self.trailing_padding = 0;
             self.closing.note_progress(now);
         }
-        let used = self.outbox.write(now, data, wire);
+        if let Some(allowance) = &mut self.allowance {
+            allowance.spend(wire.len() - before);
+        }
         self.closing.review(now, self.is_flushed());
         used
+    }
+
+    /// Call this every few seconds while the last `unsent` bytes that were written cannot leave.
+    /// The peer's application is then reading slowly, and the session waits however long it takes.
+    /// Returns whether they are more than padding.
+    pub fn note_backpressure(&mut self, now: Time, unsent: usize) -> bool {
+        let waits = self.is_established() && unsent > self.trailing_padding;
+        if waits {
+            self.closing.note_progress(now);
+        }
+        waits
     }
 
     /// How much of the application's data is worth queueing.
@@ -194,7 +241,14 @@ impl Session {
             .handshake_deadline
             .is_some_and(|deadline| deadline <= now)
         {
-            self.abandon_handshake(now, SessionError::NoAnswer, false);
+            let error = match self.is_established() {
+                true => SessionError::Stalled,
+                false => SessionError::NoAnswer,
+            };
+            self.abandon_handshake(now, error, false);
+        }
+        if self.is_client {
+            self.closing.half_close_when_due(now, self.is_flushed());
         }
         self.closing
             .handle_timers(now, self.is_flushed(), self.rests_from());
@@ -242,9 +296,13 @@ impl Session {
                 self.inbox.start(next.take_salt(&salt))
             }
             (Notice::End, Phase::Established) => self.closing.heard_end = true,
-            (Notice::Ready, Phase::Established) => self.peer_ready = true,
+            (Notice::Ready, Phase::Established) => {
+                self.peer_ready = true;
+                self.handshake_deadline = None;
+            }
             (Notice::Abort(reason), _) => {
                 self.closing.heard_abort = true;
+                self.handshake_deadline = None;
                 self.abort(now, reason);
                 if !self.closing.said_end {
                     self.say_abort(SessionError::Aborted);
@@ -263,7 +321,11 @@ impl Session {
                 let settled = state.finish(now, &message, !self.own_schedule, &mut self.outbox);
                 settled.map(|settled| {
                     self.inbox.switch(settled.receive_key);
-                    settled.shape.map(|_| Phase::Established)
+                    let shape = settled.shape?;
+                    if self.default_patience {
+                        self.handshake_deadline = Some(patience::of_client(Some(&shape)));
+                    }
+                    Ok(Phase::Established)
                 })
             }
             (Notice::Message(message), Phase::ClientShare(mut state)) => state
@@ -283,7 +345,8 @@ impl Session {
             None => self.inbox.fail(),
         }
         if self.is_established() {
-            self.handshake_deadline = None;
+            self.handshake_deadline.take_if(|_| !self.needs_ready);
+            self.allowance = None;
             self.inbox.admit_data();
         }
     }
@@ -309,19 +372,4 @@ impl Session {
     fn is_flushed(&self) -> bool {
         self.outbox.backlog(0) == 0
     }
-}
-
-/// The time that a slow shape adds to a handshake.
-fn slowness(shape: &Shape) -> Duration {
-    if let Shape::Constant(Constant { up, down }) = shape {
-        let time =
-            |pace: &Pace| pace.interval() * HANDSHAKE_BYTES.div_ceil(pace.size() as u64) as u32;
-        return time(up) + time(down);
-    }
-    let rates = [Direction::Up, Direction::Down].map(|direction| shape.fixed_rate(direction));
-    let millis = rates
-        .into_iter()
-        .flatten()
-        .map(|rate| 1000 * HANDSHAKE_BYTES / rate.max(1));
-    Duration::from_millis(millis.sum())
 }

@@ -9,13 +9,17 @@ use std::time::Duration;
 use tokio::io::AsyncWrite;
 use tokio::sync::oneshot;
 
-use super::Attachment;
 use super::app::{App, PATIENCE};
+use super::{Attachment, CHECK_PERIOD};
 use crate::net::buffer::Buffer;
 use crate::session::{Incoming, Session, SessionError};
 use crate::shape::Time;
 
-const CHECK_PERIOD: Duration = Duration::from_secs(5);
+/// Of a stream that will never be whole, the application has this long to read what did arrive.
+const LAST_CALL: Duration = Duration::from_secs(3);
+/// How long an application may go without reading, once what it writes has nowhere to go. It may
+/// be blocked in that write, and only a reset can tell it.
+const STUCK: Duration = Duration::from_secs(30);
 
 enum Slot {
     Awaited(oneshot::Receiver<Attachment>),
@@ -42,7 +46,12 @@ pub(super) struct AppSide {
     was_cut: bool,
     /// Some of the peer's data never reached the application.
     pub(super) lost_inbound: bool,
-    last_delivery: Time,
+    /// Some of the application's data never reached the session.
+    lost_outbound: bool,
+    /// When data was last on its way to the application, or from it.
+    last_activity: Time,
+    /// When to reset the application rather than wait for it to read.
+    cut_at: Option<Time>,
     next_check: Option<Time>,
 }
 
@@ -56,14 +65,21 @@ impl AppSide {
             writing: Half::Open,
             was_cut: false,
             lost_inbound: false,
-            last_delivery: Time::ZERO,
+            lost_outbound: false,
+            last_activity: Time::ZERO,
+            cut_at: None,
             next_check: None,
         }
     }
 
     /// When [`Self::check`] is due.
     pub(super) fn deadline(&self) -> Option<Time> {
-        self.next_check
+        self.next_check.into_iter().chain(self.cut_at).min()
+    }
+
+    /// An application cannot be late for a reply to what has not even left.
+    pub(super) fn note_activity(&mut self, now: Time) {
+        self.last_activity = now;
     }
 
     pub(super) fn is_released(&self) -> bool {
@@ -85,7 +101,7 @@ impl AppSide {
 
     pub(super) fn release(&mut self) {
         self.slot = Slot::Released;
-        self.next_check = None;
+        (self.next_check, self.cut_at) = (None, None);
         self.outbound.clear();
     }
 
@@ -103,7 +119,8 @@ impl AppSide {
             return false;
         };
         let limit = session.queue_limit();
-        if self.reading != Half::Open || !session.takes_data() {
+        let refused = !session.takes_data() && (self.lost_outbound || session.error().is_none());
+        if self.reading != Half::Open || refused {
             return false;
         }
         if self.outbound.len() > limit / 2 {
@@ -119,7 +136,7 @@ impl AppSide {
             Poll::Pending => return false,
             Poll::Ready(Ok(0)) if !self.was_cut => {
                 self.reading = Half::Ended;
-                self.last_delivery = now;
+                self.last_activity = now;
                 self.next_check = Some(now + CHECK_PERIOD);
             }
             Poll::Ready(Ok(0) | Err(_)) => {
@@ -134,6 +151,7 @@ impl AppSide {
     /// Tells the session how the application ended, once it has taken all that came before.
     pub(super) fn pass_on_ending(&mut self, now: Time, session: &mut Session) {
         if !session.takes_data() {
+            self.lost_outbound |= !self.outbound.is_empty();
             self.outbound.clear();
         }
         if self.outbound.is_empty() && self.reading != Half::Open {
@@ -165,7 +183,7 @@ impl AppSide {
             && self.writing == Half::Open
             && self.inbound.is_empty()
         {
-            self.last_delivery = now;
+            self.last_activity = now;
             match Pin::new(app).poll_write_vectored(cx, rest) {
                 Poll::Ready(Ok(written)) => IoSlice::advance_slices(&mut rest, written),
                 Poll::Ready(Err(error)) => self.note_error(&error, now, session),
@@ -191,9 +209,13 @@ impl AppSide {
         };
         let had_data = !self.inbound.is_empty();
         if had_data {
-            self.last_delivery = now;
+            self.last_activity = now;
         }
+        let waiting = self.inbound.len();
         let mut outcome = self.inbound.poll_drain(cx, app);
+        if self.inbound.len() < waiting && session.incoming() == Incoming::Ended {
+            self.cut_at = None;
+        }
         if matches!(outcome, Poll::Ready(Ok(()))) && session.incoming() == Incoming::Ended {
             app.reset_on_drop(false);
             outcome = Pin::new(app)
@@ -210,6 +232,19 @@ impl AppSide {
         }
     }
 
+    /// Keeps a session that has failed from waiting for ever on an application that does not read.
+    pub(super) fn bound_wait(&mut self, now: Time, session: &mut Session) {
+        let patience = match session.incoming() {
+            _ if self.is_released() || self.writing != Half::Open => return,
+            Incoming::Broken => LAST_CALL,
+            Incoming::Ended if self.lost_outbound => STUCK,
+            _ => return,
+        };
+        if *self.cut_at.get_or_insert(now + patience) <= now {
+            self.fail_writing(now, session);
+        }
+    }
+
     /// Looks, when it is time, whether an application that is not being read is still there.
     pub(super) fn check(&mut self, now: Time, session: &mut Session) {
         let (Slot::Attached(app), Some(_)) =
@@ -223,7 +258,10 @@ impl AppSide {
             }
             return;
         }
-        let quiet = now - self.last_delivery;
+        if !self.outbound.is_empty() || !self.inbound.is_empty() {
+            self.last_activity = now;
+        }
+        let quiet = now - self.last_activity;
         let gone = if self.writing == Half::Open {
             app.is_gone(quiet)
         } else {
@@ -254,7 +292,7 @@ impl AppSide {
     fn fail_writing(&mut self, now: Time, session: &mut Session) {
         self.writing = Half::Failed;
         self.discard_inbound();
-        self.next_check = None;
+        (self.next_check, self.cut_at) = (None, None);
         session.orphan(now);
     }
 

@@ -6,6 +6,8 @@ mod clock;
 mod handle;
 #[cfg(test)]
 mod tests;
+mod vitals;
+mod wire;
 
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -21,14 +23,21 @@ pub use self::app::{App, Plain};
 use self::app_side::AppSide;
 use self::clock::Timer;
 pub(super) use self::handle::{Attachment, Handle, Status};
+use self::wire::Watch;
 use super::buffer::Buffer;
 use super::metrics::Metrics;
+use super::process::os_rng;
 use crate::session::{Incoming, Session, Wire};
 use crate::shape::Time;
 
 const READ_SIZE: usize = 256 * 1024;
 /// The wire goes unread while the application is this far behind, which slows the sender.
 const INBOUND_LIMIT: usize = 64 * 1024;
+/// The same once the connection has ended. It is more than a system holds for a socket, and only
+/// by reading all that does a session learn whether its stream is whole.
+const LAST_INBOUND_LIMIT: usize = 64 << 20;
+/// How often the driver asks after a socket or an application that would not wake it.
+const CHECK_PERIOD: Duration = Duration::from_secs(5);
 /// A task lets others run after this many rounds, so one fast peer cannot starve the rest.
 const ROUNDS_PER_TURN: usize = 6;
 const WRITES_PER_ROUND: usize = 16;
@@ -36,6 +45,9 @@ const WRITES_PER_ROUND: usize = 16;
 const READ_DELAY: Duration = Duration::from_millis(25);
 
 /// The connection to the peer.
+///
+/// A session watches a [`tokio::net::TcpStream`] for a dead path. Any other stream must report one
+/// itself, by failing a read or a write.
 pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin + 'static> Socket for T {}
@@ -46,6 +58,7 @@ pub(super) type Keeper<S> = Box<dyn FnOnce(S, Instant) + Send>;
 pub(super) struct Driver<S> {
     session: Session,
     socket: Option<S>,
+    watch: Watch,
     app: AppSide,
     status: watch::Sender<Status>,
     /// A copy, which is cheaper to compare with.
@@ -73,13 +86,16 @@ enum Turn {
 
 impl<S: Socket> Driver<S> {
     /// The session's time counts from now.
-    pub(super) fn new(session: Session, socket: S) -> (Box<Self>, Handle) {
+    pub(super) fn new(mut session: Session, socket: S) -> (Box<Self>, Handle) {
+        session.require_upstream();
+        wire::keep_alive(&socket, &mut os_rng());
         let (attach, attachment) = oneshot::channel();
         let (status, watcher) = watch::channel(Status::default());
         let start = Instant::now();
         let driver = Self {
             session,
             socket: Some(socket),
+            watch: Watch::default(),
             app: AppSide::new(attachment),
             status,
             published: Status::default(),
@@ -118,10 +134,21 @@ impl<S: Socket> Driver<S> {
     fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<Turn> {
         for _ in 0..ROUNDS_PER_TURN {
             let now = self.start.elapsed();
+            let unsent = if self.blocked {
+                usize::MAX
+            } else {
+                self.watch.unsent
+            };
+            if self.session.note_backpressure(now, unsent) {
+                self.app.note_activity(now);
+            }
             // The clock's write goes first, so that its time does not depend on the other work.
             let mut busy = self.poll_timer(cx) && self.poll_write(cx, now);
-            let watch = !self.reads_at_ticks(now);
-            busy |= self.poll_read(cx, now, watch);
+            if let Some(socket) = &self.socket {
+                self.watch.check(now, socket, self.paused);
+            }
+            let wake = !self.reads_at_ticks(now);
+            busy |= self.poll_read(cx, now, wake);
             self.session.handle_timers(now);
             self.app.check(now, &mut self.session);
             if self.session.incoming() == Incoming::Ended {
@@ -131,12 +158,13 @@ impl<S: Socket> Driver<S> {
             busy |= self.app.poll_write(cx, now, &mut self.session);
             busy |= self.app.poll_read(cx, now, &mut self.session);
             busy |= self.poll_write(cx, now);
+            self.app.bound_wait(now, &mut self.session);
             self.poll_close(cx);
             self.publish();
             if self.socket.is_none() && self.app.is_released() {
                 return Poll::Ready(Turn::Done);
             }
-            if !busy && (watch || self.reads_at_ticks(now)) && !self.poll_timer(cx) {
+            if !busy && (wake || self.reads_at_ticks(now)) && !self.poll_timer(cx) {
                 self.park();
                 return Poll::Pending;
             }
@@ -152,7 +180,12 @@ impl<S: Socket> Driver<S> {
             .session
             .write_deadline(self.app.outbound.len())
             .filter(|_| writable);
-        let deadlines = [write, self.session.timer_deadline(), self.app.deadline()];
+        let deadlines = [
+            write,
+            self.watch.deadline(),
+            self.session.timer_deadline(),
+            self.app.deadline(),
+        ];
         let Some(next) = deadlines.into_iter().flatten().min() else {
             return false;
         };
@@ -178,13 +211,20 @@ impl<S: Socket> Driver<S> {
                 .is_some_and(soon)
     }
 
-    /// With `watch`, later arrivals wake the task.
-    fn poll_read(&mut self, cx: &mut Context<'_>, now: Time, watch: bool) -> bool {
+    /// With `wake`, later arrivals wake the task.
+    fn poll_read(&mut self, cx: &mut Context<'_>, now: Time, wake: bool) -> bool {
         let Some(socket) = &mut self.socket else {
             return false;
         };
-        let was_paused =
-            std::mem::replace(&mut self.paused, self.app.inbound.len() >= INBOUND_LIMIT);
+        let limit = if self.watch.ended {
+            LAST_INBOUND_LIMIT
+        } else {
+            INBOUND_LIMIT
+        };
+        let was_paused = std::mem::replace(&mut self.paused, self.app.inbound.len() >= limit);
+        if self.paused && !was_paused {
+            self.watch.arm(now);
+        }
         if self.paused || was_paused {
             self.session.receive(now, &mut [], &mut Vec::new());
         }
@@ -192,7 +232,7 @@ impl<S: Socket> Driver<S> {
             return false;
         }
         let mut arrived = Buffer::default();
-        let waker = if watch { cx.waker() } else { Waker::noop() };
+        let waker = if wake { cx.waker() } else { Waker::noop() };
         let outcome = arrived.poll_fill(&mut Context::from_waker(waker), socket, READ_SIZE);
         match outcome {
             Poll::Pending => {}
@@ -228,7 +268,10 @@ impl<S: Socket> Driver<S> {
             match drained {
                 Poll::Pending => break,
                 // What the peer sent before it reset may still be there to read.
-                Poll::Ready(Err(_)) => self.can_write = false,
+                Poll::Ready(Err(_)) => {
+                    (self.can_write, self.watch.ended) = (false, true);
+                    return true;
+                }
                 Poll::Ready(Ok(())) => {}
             }
             // A queue that is topped up keeps the writes of a bulk transfer large.
@@ -236,11 +279,10 @@ impl<S: Socket> Driver<S> {
                 self.app.poll_read(cx, now, &mut self.session);
             }
             let queued = self.app.outbound.len();
-            if !self.can_write
-                || self
-                    .session
-                    .write_deadline(queued)
-                    .is_none_or(|due| due > self.fired)
+            if self
+                .session
+                .write_deadline(queued)
+                .is_none_or(|due| due > self.fired)
             {
                 break;
             }
@@ -250,6 +292,7 @@ impl<S: Socket> Driver<S> {
             if let Some(metrics) = &self.metrics {
                 metrics.sent.add(self.unsent.len(), used);
             }
+            self.watch.arm(now);
             wrote = true;
         }
         wrote
@@ -264,11 +307,13 @@ impl<S: Socket> Driver<S> {
             Wire::Draining => {
                 if self.can_write && self.unsent.is_empty() {
                     self.can_write = Pin::new(socket).poll_shutdown(cx).is_pending();
+                    self.watch.arm(self.start.elapsed());
                 }
             }
             wire @ (Wire::Abandoned | Wire::Closed) => {
                 self.can_write = false;
                 self.unsent.clear();
+                (self.blocked, self.watch) = (false, Watch::default());
                 let keeper = self.keeper.take().filter(|_| wire == Wire::Abandoned);
                 if let (Some(socket), Some(keep)) = (self.socket.take(), keeper) {
                     keep(socket, self.start + self.last_arrival);

@@ -104,6 +104,28 @@ fn without_its_application_a_client_closes_and_a_bridge_falls_silent() {
 }
 
 #[test]
+fn client_that_closed_cleanly_gives_up_with_a_fin_and_reads_on() {
+    let mut pair = pair("shape=off", 1);
+    pair.run_until(ms(1000));
+    pair.finish(Up);
+    pair.run_until(ms(2000));
+    let client = session(&mut pair.client);
+    client.orphan(ms(2000));
+    client.handle_timers(ms(62_000));
+    client.handle_timers(ms(3_600_000));
+    assert_eq!(client.wire(), Wire::Draining);
+}
+
+#[test]
+fn only_unsent_content_holds_up_the_last_timer() {
+    let mut pair = pair("shape=constant size=500 interval=100ms", 1);
+    pair.run_until(ms(5000));
+    let client = session(&mut pair.client);
+    assert!(!client.note_backpressure(ms(5000), 2000));
+    assert!(client.note_backpressure(ms(5000), 25_000));
+}
+
+#[test]
 fn slow_schedule_still_sends_what_a_departed_application_left() {
     let mut pair = pair("shape=constant size=100 interval=1s", 1);
     pair.run_until(ms(60_000));

@@ -64,6 +64,7 @@ fn absurd_options_are_refused() {
         "shape=constant interval=0ms",
         "shape=constant interval=1us",
         "shape=adaptive epoch=999999999999h",
+        "shape=constant size=1 interval=10s",
         "close-every=1",
         &huge_model,
     ] {
@@ -80,6 +81,77 @@ fn absurd_options_are_refused() {
             max_rate: 4_000_000
         })
     );
+}
+
+/// The bytes that a bridge sends to a caller who never goes on, and when it gives up.
+fn drawn_by(terms: &str) -> (usize, Duration) {
+    let (mut bridge, mut sent, mut now) = (answer_to(&[1], terms.as_bytes()), 0, ms(0));
+    assert_eq!(bridge.error(), None, "{terms}");
+    while let Some(timer) = bridge.timer_deadline() {
+        let write = bridge.write_deadline(0).filter(|due| *due < timer);
+        now = now.max(write.unwrap_or(timer));
+        // A closed window must not buy time either.
+        bridge.note_backpressure(now, usize::MAX);
+        if write.is_some() {
+            let mut wire = Vec::new();
+            bridge.write(now, &[], &mut wire);
+            sent += wire.len();
+        }
+        bridge.handle_timers(now);
+    }
+    (sent, now)
+}
+
+#[test]
+fn unfinished_handshake_is_bounded_in_bytes_and_in_time() {
+    let (sent, lasted) = drawn_by("shape=constant size=39000 interval=10ms");
+    assert!(
+        sent < 2_200_000 && lasted < ms(121_000),
+        "{sent} {lasted:?}"
+    );
+    let (_, lasted) = drawn_by("shape=constant size=60 interval=10s");
+    assert!(lasted <= ms(660_000), "{lasted:?}");
+}
+
+#[test]
+fn damaged_handshake_does_not_slow_the_bridge_of_a_client_that_keeps_its_shape() {
+    let writes = |at| {
+        let mut pair = pair("shape=constant size=9000 interval=10ms", 1);
+        flip_on_the_way(&mut pair, Up, at);
+        pair.run_until(ms(1000));
+        pair.bridge.writes
+    };
+    assert_eq!(writes(500), writes(usize::MAX));
+}
+
+#[test]
+fn lopsided_shape_still_finishes_its_handshake() {
+    let mut pair = pair("shape=constant up-size=20 down-size=60000 interval=20ms", 1);
+    while !pair
+        .bridge
+        .session
+        .as_ref()
+        .is_some_and(Session::is_established)
+    {
+        assert!(pair.step(ms(10_000)));
+    }
+}
+
+#[test]
+fn refusal_for_lack_of_room_reads_as_its_nearest_reason_without_the_refinement() {
+    for (reason, nearest) in [
+        (
+            SessionError::OverBudget { room: 512 },
+            SessionError::ShapeRefused { max_rate: 512 },
+        ),
+        (SessionError::Full, SessionError::UpstreamDown),
+    ] {
+        let body = frame::abort_body(reason);
+        assert_eq!(
+            [&body, &body[..9]].map(frame::abort_reason),
+            [reason, nearest]
+        );
+    }
 }
 
 #[test]

@@ -1,18 +1,21 @@
 //! Drivers on tokio's paused clock, joined by pipes.
 
+mod faults;
+pub(super) mod tcp;
+
 use std::cell::Cell;
 use std::io::{self, ErrorKind};
 use std::time::Duration;
 
 use rand::SeedableRng;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, ReadBuf, duplex};
-use tokio::time::sleep;
+use tokio::time::{sleep, sleep_until};
 
 use super::*;
 use crate::handshake::Identity;
 use crate::net::{Link, Stream};
 use crate::options::{ClientOptions, WireOptions};
-use crate::session::{Screening, SessionError, screen};
+use crate::session::{Caller, Screening, SessionError, screen};
 use crate::shape::{Constant, Rng, Shape};
 
 fn seconds(n: u64) -> Duration {
@@ -30,11 +33,26 @@ fn options(shape: Shape) -> ClientOptions {
     }
 }
 
-fn spawn(session: Session, socket: DuplexStream, keeper: Option<Keeper<DuplexStream>>) -> Link {
+fn spawn<S: Socket>(session: Session, socket: S, keeper: Option<Keeper<S>>) -> Link {
     let (mut driver, handle) = Driver::new(session, socket);
     driver.keeper = keeper;
     tokio::spawn(driver.run());
     Link(handle)
+}
+
+async fn caller(socket: &mut impl Socket) -> io::Result<Box<Caller>> {
+    let (identities, mut bytes) = ([Identity::from_bytes(&[1; 64])], Vec::new());
+    loop {
+        match screen(&identities, &bytes, 0) {
+            Screening::NeedMore(needed) => {
+                let had = bytes.len();
+                bytes.resize(needed, 0);
+                socket.read_exact(&mut bytes[had..]).await?;
+            }
+            Screening::Caller(caller) => return Ok(caller),
+            _ => panic!("not a hello"),
+        }
+    }
 }
 
 /// A client and a bridge, and the bridge's socket if its session gives up.
@@ -45,13 +63,7 @@ async fn tunnel(options: &ClientOptions) -> (Link, Link, oneshot::Receiver<Duple
         near,
         None,
     );
-    let mut bytes = Vec::new();
-    let caller = loop {
-        match screen(&[Identity::from_bytes(&[1; 64])], &bytes, 0) {
-            Screening::Caller(caller) => break caller,
-            _ => bytes.push(far.read_u8().await.unwrap()),
-        }
-    };
+    let caller = caller(&mut far).await.unwrap();
     let (keep, kept) = oneshot::channel();
     let session = Session::bridge(*caller, &options.wire, Time::ZERO, Rng::seed_from_u64(2));
     let bridge = spawn(
@@ -140,11 +152,26 @@ async fn dropped_link_shows_as_a_reset_and_leaves_no_task() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn what_a_departed_application_left_waits_a_day_for_its_reader() {
+    for way in 0..2 {
+        let (client, bridge) = streams(&options(Shape::Off)).await;
+        let mut ends = [client, bridge];
+        ends.rotate_left(way);
+        let [mut writer, mut reader] = ends;
+        writer.write_all(&[7; 350_000]).await.unwrap();
+        drop(writer);
+        sleep(seconds(86_400)).await;
+        assert_eq!(reader.read_to_end(&mut Vec::new()).await.unwrap(), 350_000);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn bridge_whose_peer_never_answers_hands_its_socket_over_unclosed() {
     let (client, bridge, kept) = tunnel(&options(Shape::Off)).await;
-    // A client without an application stops reading once its queue is full.
+    // A client without an application stops reading once its queue is full. The pipe takes the rest.
     let mut bridge = bridge.into_stream();
-    bridge.write_all(&[0; 300_000]).await.unwrap();
+    bridge.write_all(&[0; 90_000]).await.unwrap();
+    sleep(seconds(1)).await;
     drop(bridge);
     let start = Instant::now();
     let mut socket = kept.await.unwrap();

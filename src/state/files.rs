@@ -3,6 +3,7 @@
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Read, Write};
 use std::path::Path;
+use std::time::Duration;
 
 use super::StateError;
 
@@ -28,14 +29,15 @@ pub(super) fn read(path: &Path, limit: usize) -> Result<Option<Vec<u8>>, StateEr
     }
 }
 
-/// Replaces `path`, and returns the new file. The caller holds a lock that covers it.
+/// Replaces `path`, and returns the new file. The caller holds a lock that covers it, and has
+/// closed the old file, which Windows would not replace otherwise.
 pub(super) fn replace(path: &Path, bytes: &[u8]) -> Result<File, StateError> {
     let temporary = path.with_extension("new");
     let _ = fs::remove_file(&temporary);
-    let written = create(&temporary).and_then(|mut file| {
+    let written = create_private(&temporary).and_then(|mut file| {
         file.write_all(bytes)?;
         file.sync_all()?;
-        fs::rename(&temporary, path)?;
+        rename(&temporary, path)?;
         Ok(file)
     });
     if written.is_err() {
@@ -45,6 +47,18 @@ pub(super) fn replace(path: &Path, bytes: &[u8]) -> Result<File, StateError> {
         let _ = File::open(directory).and_then(|directory| directory.sync_all());
     }
     written.map_err(StateError::io("write", path))
+}
+
+/// On Windows a reader is in the way too, such as a running bridge or a virus scanner.
+fn rename(from: &Path, to: &Path) -> io::Result<()> {
+    let retries = if cfg!(windows) { 40 } else { 0 };
+    for _ in 0..retries {
+        if fs::rename(from, to).is_ok() {
+            return Ok(());
+        }
+        std::thread::sleep(Duration::from_millis(50));
+    }
+    fs::rename(from, to)
 }
 
 /// Opens an empty file to lock. The system drops the lock when the process ends, however it does.
@@ -71,4 +85,45 @@ fn create(path: &Path) -> io::Result<File> {
         let _ = fchown(&file, Some(directory.uid()), Some(directory.gid()));
     }
     Ok(file)
+}
+
+#[cfg(not(windows))]
+use create as create_private;
+
+/// A new file inherits its folder's readers, who outside a user's profile are all local users.
+#[cfg(windows)]
+fn create_private(path: &Path) -> io::Result<File> {
+    use std::os::windows::fs::OpenOptionsExt;
+
+    let mut options = OpenOptions::new();
+    options.write(true);
+    // Whoever opened it before it is restricted could go on reading it.
+    let unshared = options.clone().create_new(true).share_mode(0).open(path)?;
+    if let Err(error) = restrict(path) {
+        // FAT has no owners, and a bridge on such a disk must still start.
+        log::warn!(
+            "other users may be able to read {}: {error}",
+            path.display()
+        );
+    }
+    drop(unshared);
+    options.open(path)
+}
+
+/// Admits only the system, administrators, and the owners of the file and of its folder.
+#[cfg(windows)]
+fn restrict(path: &Path) -> io::Result<()> {
+    use windows_permissions::constants::{SeObjectType::SE_FILE_OBJECT, SecurityInformation};
+    use windows_permissions::wrappers::{GetNamedSecurityInfo, SetNamedSecurityInfo};
+    use windows_permissions::{LocalBox, SecurityDescriptor};
+
+    let mut rules = String::from("D:P(A;;FA;;;SY)(A;;FA;;;BA)");
+    for owned in std::path::absolute(path)?.ancestors().take(2) {
+        let found = GetNamedSecurityInfo(owned, SE_FILE_OBJECT, SecurityInformation::Owner)?;
+        let owner = found.owner().ok_or(io::ErrorKind::Unsupported)?;
+        rules += &format!("(A;;FA;;;{owner})");
+    }
+    let wanted: LocalBox<SecurityDescriptor> = rules.parse()?;
+    let parts = SecurityInformation::Dacl | SecurityInformation::ProtectedDacl;
+    SetNamedSecurityInfo(path, SE_FILE_OBJECT, parts, None, None, wanted.dacl(), None)
 }

@@ -6,7 +6,7 @@
 //! ```
 
 use std::fs::File;
-use std::io::{Seek, SeekFrom, Write};
+use std::io::{self, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -26,7 +26,8 @@ const EXPIRY_PERIOD: Duration = Duration::from_secs(3600);
 pub(crate) struct ReplayLog {
     filter: ReplayFilter,
     path: PathBuf,
-    file: File,
+    /// Closed while it is replaced, and opened again if that failed.
+    file: Option<File>,
     entries: usize,
     opened_at: u64,
     next_expiry: Duration,
@@ -45,7 +46,7 @@ impl ReplayLog {
         Ok(Self {
             filter,
             path,
-            file,
+            file: Some(file),
             entries,
             opened_at: now,
             next_expiry: EXPIRY_PERIOD,
@@ -64,9 +65,9 @@ impl ReplayLog {
             return self.compact().map(|()| admission);
         }
         // Seeking first writes over whatever a full disk left of the entry before.
-        self.file
-            .seek(SeekFrom::Start(((1 + self.entries) * ENTRY_LEN) as u64))
-            .and_then(|_| self.file.write_all(&encode(ticket)))
+        let end = SeekFrom::Start(((1 + self.entries) * ENTRY_LEN) as u64);
+        self.file()
+            .and_then(|file| file.seek(end).and_then(|_| file.write_all(&encode(ticket))))
             .map_err(StateError::io("write", &self.path))?;
         self.entries += 1;
         self.unsynced = true;
@@ -92,12 +93,21 @@ impl ReplayLog {
             }
         }
         Ok(std::mem::take(&mut self.unsynced)
-            .then(|| self.file.try_clone().ok())
+            .then(|| self.file().and_then(|file| file.try_clone()).ok())
             .flatten())
     }
 
+    fn file(&mut self) -> io::Result<&mut File> {
+        let file = match self.file.take() {
+            Some(file) => file,
+            None => File::options().write(true).open(&self.path)?,
+        };
+        Ok(self.file.insert(file))
+    }
+
     fn compact(&mut self) -> Result<(), StateError> {
-        self.file = rewrite(&self.path, &self.filter)?;
+        self.file = None;
+        self.file = Some(rewrite(&self.path, &self.filter)?);
         self.entries = self.filter.tickets().len();
         Ok(())
     }

@@ -53,6 +53,25 @@ fn key_is_made_once_and_kept_private() {
             assert_eq!(entry.unwrap().metadata().unwrap().mode() & 0o777, 0o600);
         }
     }
+    #[cfg(windows)]
+    {
+        use windows_permissions::WindowsSecure;
+        use windows_permissions::constants::SecurityInformation;
+        let rules = |name| {
+            let path = state.path().join(name);
+            let found = path
+                .as_os_str()
+                .security_descriptor(SecurityInformation::Dacl);
+            found.unwrap().as_sddl().unwrap().into_string().unwrap()
+        };
+        for name in ["schlep_keys", "schlep_bridgeline.txt", "schlep_replay"] {
+            // Everyone, all users, and all who have logged in.
+            let rules = rules(name);
+            let crowds = [";WD)", ";BU)", ";AU)"];
+            assert!(rules.contains(";SY)"), "{rules}");
+            assert!(!crowds.iter().any(|crowd| rules.contains(crowd)), "{rules}");
+        }
+    }
 }
 
 #[test]
@@ -155,11 +174,13 @@ fn torn_replay_log_loses_only_its_torn_tail() {
     let path = directory.path().join("log");
     let mut log = ReplayLog::open(path.clone(), NOW).unwrap();
     (0..3).for_each(|id| assert_eq!(log.admit(ticket(id), NOW).unwrap(), Admission::Fresh));
+    drop(log);
     let whole = fs::read(&path).unwrap();
     for (len, tail) in (0..=whole.len()).flat_map(|len| [(len, 0), (len.max(16), 21)]) {
         fs::write(&path, [&whole[..len], &vec![0xaa; tail]].concat()).unwrap();
         let mut log = ReplayLog::open(path.clone(), NOW).unwrap();
         log.admit(ticket(9), NOW).unwrap();
+        drop(log);
         let mut log = ReplayLog::open(path.clone(), NOW).unwrap();
         let known = [0, 1, 2, 9].map(|id| log.admit(ticket(id), NOW).unwrap() == Admission::Replay);
         assert_eq!(known, [len >= 32, len >= 48, len >= 64, true], "{len}");
@@ -177,10 +198,37 @@ fn clock_that_jumps_does_not_empty_the_replay_log() {
     log.maintain(NOW - year, hours(2)).unwrap();
     assert_eq!(log.admit(ticket(1), NOW).unwrap(), Admission::Replay);
 
+    drop(log);
     let mut log = ReplayLog::open(path.clone(), NOW + year).unwrap();
     log.maintain(NOW + year, Duration::from_secs(5)).unwrap();
     assert_eq!(log.admit(ticket(1), NOW).unwrap(), Admission::Replay);
 
     log.maintain(NOW + 28 * 3600, hours(28)).unwrap();
     assert_eq!(fs::read(&path).unwrap(), b"schlep-replay 1\n");
+}
+
+#[test]
+fn replay_log_that_cannot_be_replaced_goes_on_growing() {
+    let directory = TempDir::new().unwrap();
+    let path = directory.path().join("log");
+    let mut log = ReplayLog::open(path.clone(), NOW).unwrap();
+    log.admit(ticket(1), NOW).unwrap();
+    fs::create_dir(path.with_extension("new")).unwrap();
+    let later = Duration::from_secs(28 * 3600);
+    assert!(log.maintain(NOW + later.as_secs(), later).is_err());
+    log.admit(ticket(2), NOW).unwrap();
+    let stored = parse_replay_log(&fs::read(&path).unwrap(), &path).unwrap();
+    assert_eq!(stored, [ticket(1), ticket(2)]);
+}
+
+#[test]
+fn keys_change_while_another_program_reads_them() {
+    let (_directory, state) = started();
+    let reader = fs::File::open(state.path().join("schlep_keys")).unwrap();
+    std::thread::spawn(move || {
+        std::thread::sleep(Duration::from_millis(200));
+        drop(reader);
+    });
+    state.rotate().unwrap();
+    assert_eq!(ids(&state).len(), 2);
 }

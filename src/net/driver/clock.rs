@@ -14,6 +14,8 @@ use std::time::Duration;
 
 use tokio::time::{Instant, Sleep};
 
+use crate::net::nap;
+
 /// `None` if no thread could be started.
 static CLOCK: LazyLock<Option<Clock>> = LazyLock::new(|| {
     let thread = std::thread::Builder::new().name("clock".into());
@@ -71,8 +73,12 @@ impl Clock {
             let now = self.epoch.elapsed();
             let first = alarms.waiting.first_key_value();
             let due = first.map_or(Duration::MAX, |((tick, _), _)| Duration::from_millis(*tick));
-            if due > now {
-                drop(self.earlier.wait_timeout(alarms, due - now));
+            let left = due.saturating_sub(now);
+            if !nap::waitable(left).is_zero() {
+                drop(self.earlier.wait_timeout(alarms, nap::waitable(left)));
+            } else if !left.is_zero() {
+                drop(alarms);
+                nap::sleep(left);
             } else {
                 let next = now.as_millis() as u64 + 1;
                 let later = alarms.waiting.split_off(&(next, 0));

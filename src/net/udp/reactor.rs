@@ -9,6 +9,7 @@ use mio::net::UdpSocket;
 use mio::{Events, Interest, Poll, Token, Waker};
 use tokio::sync::oneshot;
 
+use crate::net::nap;
 use crate::shape::Time;
 
 /// Datagrams read from one socket before the others, and the clock, get a turn.
@@ -83,14 +84,14 @@ impl Reactor {
         };
         // Polling rounds up to a millisecond, and traffic would cut that delay short: the jitter
         // of a clocked shape would show when the tunnel is busy. So the last fraction is slept.
-        let whole = left.map(|left| Duration::from_millis(left.as_millis() as u64));
+        let whole = left.map(|left| Duration::from_millis(nap::waitable(left).as_millis() as u64));
         match self.poll.poll(&mut self.events, whole) {
             Err(error) if error.kind() != io::ErrorKind::Interrupted => return Err(error),
             _ => {}
         }
         if let Some(left) = left.filter(|_| whole == Some(Duration::ZERO) && self.events.is_empty())
         {
-            std::thread::sleep(left);
+            nap::sleep(left);
         }
         if self.stopped.load(Ordering::Acquire) {
             return Err(io::ErrorKind::Interrupted.into());

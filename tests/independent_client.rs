@@ -1,5 +1,6 @@
 //! A client written in Python from `docs/protocol.md` alone talks to the real bridge.
 
+#![cfg(unix)]
 #![allow(clippy::unwrap_used)]
 
 #[path = "rig/tools.rs"]

@@ -1,7 +1,11 @@
 //! The files of `torrc-examples/`, with only their paths and addresses changed.
 
 use std::fs;
+#[cfg(not(unix))]
+use std::fs::copy as link_to;
 use std::net::SocketAddr;
+#[cfg(unix)]
+use std::os::unix::fs::symlink as link_to;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -31,7 +35,7 @@ impl Plugin {
     pub fn at(binary: impl Into<PathBuf>) -> Self {
         let directory = TempDir::new().unwrap();
         let link = directory.path().join("schlep");
-        std::os::unix::fs::symlink(binary.into().canonicalize().unwrap(), &link).unwrap();
+        link_to(binary.into().canonicalize().unwrap(), &link).unwrap();
         Self {
             path: link.to_str().unwrap().to_owned(),
             _directory: directory,

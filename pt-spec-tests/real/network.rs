@@ -4,7 +4,7 @@ use std::fs;
 use std::io::Write;
 use std::process::{Command, Stdio};
 
-use crate::peers::refusing;
+use crate::peers::free_address;
 use crate::tools::tool;
 use crate::tor::{Home, NO_NETWORK, Tor};
 
@@ -37,17 +37,14 @@ impl Network {
         let mut lines = String::new();
         let prepared = [0, 1, 2].map(|n| {
             let home = Home::new();
-            let ((or_held, or), (dir_held, dir)) = (refusing(), refusing());
+            let (or, dir) = (free_address(), free_address());
             let relay = format!("Nickname authority{n}\nORPort {or}\nDirPort {dir}\n");
             let (identity, fingerprint) = (authority_identity(&home), fingerprint(&home, &relay));
             let or = or.port();
             lines += &format!("DirAuthority authority{n} orport={or} no-v2 v3ident={identity} {dir} {fingerprint}\n");
-            (home, relay + AUTHORITY, [or_held, dir_held])
+            (home, relay + AUTHORITY)
         });
-        let authorities = prepared.map(|(home, torrc, held)| {
-            drop(held);
-            home.start(&lines, &torrc)
-        });
+        let authorities = prepared.map(|(home, torrc)| home.start(&lines, &torrc));
         Self {
             lines,
             _authorities: authorities.into(),

@@ -65,6 +65,20 @@ fn clients_fetch_a_file_through_every_example_bridge() {
     }
 }
 
+#[test]
+#[ignore = "needs SCHLEP_PEER"]
+fn client_fetches_a_file_with_the_peer_as_its_transport() {
+    let peer = Plugin::at(std::env::var("SCHLEP_PEER").expect("SCHLEP_PEER names no binary"));
+    let (schlep, network) = (schlep(), Network::start());
+    let mut bridge = network.join(&schlep.bridge_torrc("private-bridge.torrc"));
+    let tap = Tap::before(bridge.transport("schlep"));
+    let mut client = network.join(&peer.client_torrc(&schlep.bridge_line(&bridge, tap.address)));
+    let file = payload(300_000);
+    assert!(client.fetch(&file) == file);
+    let [_, down] = tap.reads();
+    assert!(down.concat().len() > file.len(), "it went another way");
+}
+
 const BRIDGES: [&str; 4] = [
     "public-bridge.torrc",
     "private-bridge.torrc",

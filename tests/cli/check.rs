@@ -64,6 +64,7 @@ fn faults_of_the_line_are_told_apart() {
         3,
         &["/nonexistent"],
     );
+    #[cfg(unix)]
     assert_verdict(&["--line-file", "/dev/zero"], "line", 3, &["bytes long"]);
 }
 

@@ -31,6 +31,7 @@ fn every_command_has_help_and_a_man_page_with_examples() {
     }
 }
 
+#[cfg(unix)]
 #[test]
 fn bash_completes_a_flag() {
     let script = r#"source <("$0" completions bash); COMP_WORDS=(schlep server --forw); COMP_CWORD=2

@@ -1,6 +1,7 @@
 //! The commands of the built binary, as a person uses them.
 
-#![cfg(unix)]
+// What only the tests for Unix use.
+#![cfg_attr(windows, allow(dead_code, unused_imports))]
 #![allow(
     clippy::unwrap_used,
     clippy::expect_used,
@@ -23,5 +24,8 @@ mod help;
 mod keys;
 mod lines;
 mod operating;
+#[cfg(unix)]
 mod ssh;
 mod tunnel;
+#[cfg(windows)]
+mod windows;

@@ -88,6 +88,7 @@ fn damaged_key_file_is_named_and_kept() {
     assert_eq!(fs::read(&file).unwrap(), torn);
 }
 
+#[cfg(unix)]
 #[test]
 fn stop_signals_end_both_sides_cleanly() {
     for name in ["TERM", "INT"] {

@@ -66,6 +66,7 @@ fn stdio_carries_the_reply_after_its_input_ends() {
     assert!(output.stdout.starts_with(b"220 ") && output.stdout.ends_with(&request));
 }
 
+#[cfg(unix)]
 #[test]
 fn stdio_passes_on_the_servers_half_close_and_keeps_sending() {
     let (sender, received) = mpsc::channel();
@@ -91,6 +92,7 @@ fn stdio_passes_on_the_servers_half_close_and_keeps_sending() {
     assert!(client.wait().unwrap().success());
 }
 
+#[cfg(unix)]
 #[test]
 fn stdio_outlives_a_hangup_to_close_on_its_schedule() {
     let server = Server::new(greeter(), &[]);

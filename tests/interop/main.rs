@@ -1,6 +1,7 @@
 //! This tree's binary against the one in `SCHLEP_PEER`: an earlier release under
 //! `make test-compat`, or a build for another system under `make test-dist`.
 
+#![cfg(unix)]
 #![allow(
     clippy::unwrap_used,
     clippy::expect_used,

@@ -1,6 +1,7 @@
 //! Each binary as the client of the other.
 
 use std::path::Path;
+use std::process::{Child, Command};
 
 use tempfile::TempDir;
 
@@ -101,4 +102,25 @@ fn udp_passes_between_managed_proxies() {
         let flags = format!("-target {} -options {}", bridge.address(), bridge.args());
         Carrier::Udp.assert_carries(start(client, flags).address());
     }
+}
+
+/// Wine turns this signal into Ctrl-C.
+#[test]
+#[ignore = "needs SCHLEP_PEER"]
+fn interrupt_is_a_clean_exit_for_the_peer() {
+    let interrupt = |child: &Child| {
+        let kill = format!("kill -INT {}", child.id());
+        Command::new("sh").args(["-c", &kill]).status().unwrap();
+    };
+    let home = TempDir::new().unwrap();
+    let mut bridge = Build::Peer.serve(home.path(), Carrier::Tcp, "");
+    let (client, _) = Build::Peer.client(Carrier::Tcp, &line_of(&mut bridge));
+    for mut end in [client, bridge] {
+        interrupt(&end.child);
+        assert_eq!(end.wait_for_exit().code(), Some(0));
+    }
+    let managed = Launch::of(&Build::Peer.path()).managed();
+    let mut client = managed.env("CLIENT_TRANSPORTS", "schlep").start();
+    interrupt(&client.child);
+    assert_eq!(client.exit_code(), 0);
 }

@@ -21,9 +21,23 @@ pub fn serve(handle: impl Fn(TcpStream) -> io::Result<()> + Clone + Send + 'stat
     address
 }
 
-/// An address for a program that must be told its port.
+/// An address for a program that must be told its port, free for both TCP and UDP.
+///
+/// The port is below those that the system hands out by itself. Tests keep out of each other's way,
+/// across processes too, by holding a second port that stands for it until they exit.
 pub fn free_address() -> SocketAddr {
-    refusing().1
+    let at = |port: u16| SocketAddr::from(([127, 0, 0, 1], port));
+    let is_free = |port, kind| {
+        let probe = Socket::new(Domain::IPV4, kind, None).unwrap();
+        // A child that another thread starts just now has a copy, which must not be in the way.
+        probe.set_reuse_address(cfg!(unix)).unwrap();
+        probe.bind(&at(port).into()).is_ok()
+    };
+    let port = (10_000..15_000).find(|&port| {
+        let claimed = TcpListener::bind(at(port + 5000)).map(std::mem::forget);
+        claimed.is_ok() && is_free(port, Type::STREAM) && is_free(port, Type::DGRAM)
+    });
+    at(port.expect("no port is free"))
 }
 
 /// An address that refuses connections for as long as the socket lives.

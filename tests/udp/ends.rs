@@ -1,11 +1,12 @@
 //! The two ends of a tunnel, and the sockets beyond them.
 
 use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::net::{SocketAddr, TcpStream, UdpSocket};
 use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
+use crate::peers::free_address;
 use crate::process::{Running, eventually};
 
 pub const SCHLEP: &str = env!("CARGO_BIN_EXE_schlep");
@@ -33,10 +34,7 @@ pub struct Bridge {
 
 impl Bridge {
     pub fn start(listen: &str, upstream: SocketAddr, state: &Path, options: &str) -> Self {
-        let metrics = TcpListener::bind("127.0.0.1:0")
-            .unwrap()
-            .local_addr()
-            .unwrap();
+        let metrics = free_address();
         let words = format!(
             "--udp --listen {listen} metrics={} {options}",
             metrics.port()

@@ -159,3 +159,18 @@ fn wildcard_answers_from_the_address_that_was_dialled() {
         exchange(&sender(at("127.0.0.3", client.address)), b"hello");
     }
 }
+
+/// Windows reports each of these closed ports as a reset, on the socket that all peers share.
+#[test]
+fn peers_that_vanish_disturb_no_other() {
+    let state = TempDir::new().unwrap();
+    let bridge = Bridge::start(ANY, echo(), state.path(), "shape=constant");
+    let [leaving, staying] = [(); 2].map(|()| Client::start("0", &bridge.line(bridge.address)));
+    exchange(&sender(leaving.address), b"goodbye");
+    drop(leaving);
+    let socket = sender(staying.address);
+    for round in 0..10 {
+        sender(staying.address).send(b"nobody waits").unwrap();
+        exchange(&socket, &[round; 100]);
+    }
+}

@@ -1,20 +1,17 @@
 //! Real programs through the tunnel.
 
-use std::net::UdpSocket;
 use std::process::Command;
 
 use tempfile::TempDir;
 
 use crate::ends::{Bridge, Client};
+use crate::peers::free_address;
 use crate::process::Running;
 use crate::tools::tool;
 
 #[test]
 fn one_dns_query_is_answered_without_a_retry() {
-    let address = UdpSocket::bind("127.0.0.1:0")
-        .unwrap()
-        .local_addr()
-        .unwrap();
+    let address = free_address();
     // With no servers of its own to ask, dnsmasq sends nothing anywhere else.
     let mut dnsmasq = Running::start(
         Command::new(tool("dnsmasq"))

@@ -88,6 +88,7 @@ fn reset_at_one_end_is_a_reset_at_the_other() {
     );
 }
 
+#[cfg(target_os = "linux")]
 #[test]
 fn neither_an_upstream_that_is_down_nor_a_clean_end_leaks_a_descriptor() {
     let (_socket, down) = peers::refusing();
@@ -139,6 +140,7 @@ fn stalled_reader_stops_the_sender_and_loses_no_byte() {
 }
 
 /// Takes over a minute: the system must first forget the closed socket.
+#[cfg(target_os = "linux")]
 #[test]
 fn closed_application_is_told_from_a_half_closed_one() {
     let (state, (forward, upstreams)) = (TempDir::new().unwrap(), acceptor());

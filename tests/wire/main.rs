@@ -1,6 +1,7 @@
 //! The built binary on real sockets, as a censor, a flood and a crash meet it.
 
-#![cfg(target_os = "linux")]
+// What only the tests for Linux use.
+#![cfg_attr(not(target_os = "linux"), allow(dead_code, unused_imports))]
 #![allow(
     clippy::unwrap_used,
     clippy::expect_used,
@@ -15,8 +16,10 @@ mod peers;
 #[path = "../rig/process.rs"]
 mod process;
 
+#[cfg(target_os = "linux")]
 mod crashes;
 mod endings;
+#[cfg(target_os = "linux")]
 mod floods;
 mod probes;
 mod tunnel;

@@ -75,9 +75,12 @@ impl Bridge {
 }
 
 pub fn server(limits: &[&str], state: &Path, forward: SocketAddr) -> Command {
-    let mut command = Command::new("prlimit");
-    command.args(limits).args([
-        SCHLEP,
+    let mut command = Command::new(SCHLEP);
+    if !limits.is_empty() {
+        command = Command::new("prlimit");
+        command.args(limits).arg(SCHLEP);
+    }
+    command.args([
         "server",
         "--listen",
         "127.0.0.1:0",
@@ -88,7 +91,11 @@ pub fn server(limits: &[&str], state: &Path, forward: SocketAddr) -> Command {
     command
 }
 
+/// Only Linux can count them. Elsewhere this is 0.
 pub fn descriptors(process: &Running) -> usize {
+    if !cfg!(target_os = "linux") {
+        return 0;
+    }
     fs::read_dir(format!("/proc/{}/fd", process.child.id()))
         .unwrap()
         .count()

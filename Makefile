@@ -89,3 +89,21 @@ fuzz/Cargo.lock: Cargo.lock
 .PHONY: test-compat
 test-compat: ## Hold this tree to the releases in tests/releases.txt
 	scripts/test-compat.sh
+
+.PHONY: dist test-dist check-targets model
+dist: ## Build the archives for Windows and Linux, and the package, in target/dist
+	packaging/dist.sh
+
+test-dist: dist ## Run them, under Wine and QEMU (ONLY='linux-arm64 windows-suite')
+	scripts/test-dist.sh $(ONLY)
+
+# Without ring, which would need a C compiler for each.
+check-targets: ## Check that schlep compiles for Windows, Linux, Android and macOS
+	for target in x86_64-pc-windows-gnu x86_64-unknown-linux-musl aarch64-unknown-linux-gnu \
+		aarch64-linux-android aarch64-apple-darwin; do \
+		scripts/cross.sh $$target check --no-default-features || exit; \
+	done
+
+model: ## Search for attacks on the handshakes with Verifpal (SESSIONS=2)
+	scripts/tools.sh python3 verifpal
+	"$(TOOLS)/python3" model/run.py "$(TOOLS)/verifpal" $(SESSIONS)

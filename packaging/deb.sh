@@ -13,19 +13,22 @@ gzip -9n "$tree"/usr/share/man/man1/*.1
 # Debian's zsh looks here.
 mv "$tree/usr/share/zsh/site-functions" "$tree/usr/share/zsh/vendor-completions"
 
-size=$(du -sk "$tree" | cut -f1)
+# du would give another size on another file system.
+size=$(find "$tree" -type f -printf '%s\n' | awk '{ k += int(($1 + 1023) / 1024) } END { print k }')
+depends="libc6 (>= $(getconf GNU_LIBC_VERSION | cut -d' ' -f2)), libgcc-s1"
+readelf --dynamic "$tree/usr/bin/schlep" | grep -q NEEDED || depends=
 for script in postinst prerm postrm; do
     install -Dm755 "$here/debian/$script.sh" "$tree/DEBIAN/$script"
 done
 (cd "$tree" && find etc -type f | sed 's|^|/|' | sort) >"$tree/DEBIAN/conffiles"
-(cd "$tree" && find usr -type f -exec md5sum {} +) >"$tree/DEBIAN/md5sums"
+(cd "$tree" && find usr -type f -exec md5sum {} + | sort -k 2) >"$tree/DEBIAN/md5sums"
 cat >"$tree/DEBIAN/control" <<END
 Package: schlep
 Version: $("$tree/usr/bin/schlep" --version | cut -d' ' -f2)
 Architecture: $(dpkg --print-architecture)
 Maintainer: ${DEBFULLNAME:-The schlep contributors} <${DEBEMAIL:-root@localhost}>
-Installed-Size: $size
-Depends: libc6 (>= $(getconf GNU_LIBC_VERSION | cut -d' ' -f2)), libgcc-s1
+Installed-Size: $size${depends:+
+Depends: $depends}
 Suggests: tor
 Section: net
 Priority: optional

@@ -63,12 +63,15 @@ get_cross() {
         wrap_cross qemu-arm64 'exec "$u/bin/qemu-aarch64" -L "$u/aarch64-linux-gnu"' ;;
     wine)
         packages wine64 libwine libz-mingw-w64
-        # The package's install script would put this in place.
-        cp "$cross/usr/x86_64-w64-mingw32/lib/zlib1.dll" \
-            "$cross/usr/lib/x86_64-linux-gnu/wine/x86_64-windows"
+        # The package's install script would put this in place, and mark it as one of Wine's own.
+        zlib=$cross/usr/lib/x86_64-linux-gnu/wine/x86_64-windows/zlib1.dll
+        cp "$cross/usr/x86_64-w64-mingw32/lib/zlib1.dll" "$zlib"
+        printf 'Wine builtin DLL' | dd of="$zlib" bs=32 seek=2 conv=sync,notrunc status=none
+        # The script of this name looks only under the system's /usr.
+        ln -sf wineserver64 "$cross/usr/lib/wine/wineserver"
         wrap_cross wineserver 'exec "$u/lib/wine/wineserver64"'
         # Without the overrides Wine would try to download Mono and Gecko.
-        wrap_cross wine 'WINESERVER=$t/bin/wineserver WINEDEBUG=${WINEDEBUG--all} \
+        wrap_cross wine 'DISPLAY= WINEDEBUG=${WINEDEBUG--all} \
             WINEDLLOVERRIDES="mscoree,mshtml,winemenubuilder.exe=" exec "$u/lib/wine/wine64"' ;;
     esac
 }

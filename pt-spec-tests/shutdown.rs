@@ -66,31 +66,62 @@ fn after_a_fatal_line_the_process_stays_for_tor_to_read_it() {
 }
 
 #[test]
-fn a_failed_bridge_does_not_hurry_tor_into_relaunching_it() {
-    let failing = |state| {
-        let launch = Launch::server(echo()).env("STATE_LOCATION", state);
-        launch.env("SERVER_TRANSPORT_OPTIONS", "schlep:shape=round")
-    };
-    let mut under_tor = failing("pt_state/").start();
-    assert_eq!(failing("elsewhere").start().exit_code(), 69);
-    assert!(under_tor.child.try_wait().unwrap().is_none());
-    assert_eq!(under_tor.stop(), 69);
+fn a_failed_bridge_pauses_before_its_last_line_so_that_a_reload_finds_it_unfinished() {
+    let launch = Launch::server(echo()).env("STATE_LOCATION", "pt_state/");
+    let started = std::time::Instant::now();
+    let mut pt = launch
+        .env("SERVER_TRANSPORT_OPTIONS", "schlep:shape=round")
+        .start();
+    assert!(started.elapsed().as_secs() >= 5);
+    assert_eq!(pt.exit_code(), 69);
+}
+
+#[cfg(unix)]
+fn signal(name: &str, child: &std::process::Child) {
+    let kill = format!("kill -{name} {}", child.id());
+    let status = std::process::Command::new("sh")
+        .args(["-c", &kill])
+        .status();
+    assert!(status.unwrap().success());
 }
 
 #[cfg(unix)]
 #[test]
-fn sigterm_and_sigint_are_clean_exits() {
-    for signal in ["TERM", "INT"] {
+fn sigterm_is_a_clean_exit_and_sighup_is_none() {
+    let (mut client, mut bridge) = (Launch::client().start(), echo_bridge());
+    signal("HUP", &client.child);
+    signal("HUP", &bridge.child);
+    let stream = socks::tunnel(&mut client, &mut bridge);
+    assert_echoes(&stream);
+    for pt in [&mut client, &mut bridge] {
+        signal("TERM", &pt.child);
+        assert_eq!(pt.exit_code(), 0);
+    }
+}
+
+#[cfg(unix)]
+#[test]
+fn first_sigint_stops_accepting_and_lets_sessions_finish_and_a_second_exits() {
+    for second in [false, true] {
         let (mut client, mut bridge) = (Launch::client().start(), echo_bridge());
-        let _stream = socks::tunnel(&mut client, &mut bridge);
+        let _probe = dial(bridge.address());
+        let stream = socks::tunnel(&mut client, &mut bridge);
         for pt in [&mut client, &mut bridge] {
-            let kill = format!("kill -{signal} {}", pt.child.id());
-            let status = std::process::Command::new("sh")
-                .args(["-c", &kill])
-                .status();
-            assert!(status.unwrap().success());
-            assert_eq!(pt.exit_code(), 0);
+            signal("INT", &pt.child);
+            let address = pt.address();
+            let refused = |_| {
+                std::thread::sleep(std::time::Duration::from_millis(20));
+                std::net::TcpStream::connect(address).is_err()
+            };
+            assert!((0..3000).any(refused));
         }
+        assert_echoes(&stream);
+        if second {
+            signal("INT", &bridge.child);
+        } else {
+            stream.shutdown(std::net::Shutdown::Write).unwrap();
+        }
+        assert_eq!((bridge.exit_code(), client.exit_code()), (0, 0));
     }
 }
 

@@ -43,6 +43,17 @@ pub(super) fn until_stopped(task: impl Future<Output = Result<()>>) -> Result<()
     })
 }
 
+/// A terminal that closes, or an operator's habit of reloading, should not cut every session.
+pub(super) fn ignore_hangup() -> Result<()> {
+    #[cfg(unix)]
+    {
+        use tokio::signal::unix::{SignalKind, signal};
+        // The handler outlives its stream.
+        drop(signal(SignalKind::hangup()).context("cannot watch for signals")?);
+    }
+    Ok(())
+}
+
 #[cfg(unix)]
 async fn stop_signal() -> io::Result<()> {
     use tokio::signal::unix::{SignalKind, signal};

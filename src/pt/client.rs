@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
+use tokio::task::JoinHandle;
 
 use super::args::Pairs;
 use super::config::{ClientConfig, Config, Mode};
@@ -22,7 +23,7 @@ pub(super) async fn start(
     config: &Config,
     client: &ClientConfig,
     control: Control,
-) -> Result<(), MethodError> {
+) -> Result<JoinHandle<()>, MethodError> {
     let unusable = |error: io::Error| {
         format!(
             "cannot listen on {}: {error}; choose another -proxylistenaddr",
@@ -39,13 +40,13 @@ pub(super) async fn start(
         None => None,
     };
     let address;
-    if let (Mode::Udp(framing), Some(route)) = (config.mode, route.clone()) {
+    let task = if let (Mode::Udp(framing), Some(route)) = (config.mode, route.clone()) {
         let socket = UdpSocket::bind(client.listen).await.map_err(unusable)?;
         address = socket.local_addr().map_err(unusable)?;
         tokio::spawn(udp::listen(socket, framing, move || {
             let route = route.clone();
             async move { route.open().await.ok().map(Link::into_stream) }
-        }));
+        }))
     } else {
         let listener = net::listen(client.listen)?;
         address = listener.local_addr().map_err(unusable)?;
@@ -53,8 +54,8 @@ pub(super) async fn start(
         tokio::spawn(accept(listener, move |app| match &route {
             Some(route) => drop(tokio::spawn(serve_transparent(app, route.clone()))),
             None => drop(tokio::spawn(serve_socks(app, shared.clone()))),
-        }));
-    }
+        }))
+    };
     control.cmethod(config.mode.name(), address);
     if client.unused_target {
         log::warn!(
@@ -64,7 +65,7 @@ pub(super) async fn start(
     if !address.ip().is_loopback() {
         log::warn!("the listener is not on loopback, so other machines can use it");
     }
-    Ok(())
+    Ok(task)
 }
 
 async fn accept(listener: TcpListener, serve: impl Fn(TcpStream)) {

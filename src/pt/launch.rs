@@ -1,11 +1,14 @@
 //! A managed proxy's life: the version, the configuration, the listener, and the exit.
 
+use std::cell::OnceCell;
 use std::fs::DirBuilder;
 use std::io;
 use std::path::Path;
 use std::time::Duration;
 
 use log::Level;
+use tokio::task::JoinHandle;
+use tokio::time::timeout;
 
 use super::config::{Config, ConfigError, Inputs, LogConfig, Role};
 use super::control::{self, Control, Side};
@@ -22,28 +25,34 @@ const NO_VERSION: u8 = 78;
 
 /// tor does not drain the pipe of a child that has exited, so a fatal line needs time to be read.
 const LINGER: Duration = Duration::from_secs(1);
-/// tor relaunches at once a transport that exits. This makes that one attempt a minute.
-const RELAUNCH_PAUSE: Duration = Duration::from_secs(60);
+/// tor relaunches at once a transport that exits. This spaces the attempts.
+const RELAUNCH_PAUSE: Duration = Duration::from_secs(5);
+/// A reload that finds a transport done, alive and without a listener kills it and never starts it
+/// again. So under tor the pause comes before the last line, and the exit just after it.
+const LINGER_AFTER_DONE: Duration = Duration::from_millis(100);
 
 /// A start-up that failed, and has said why.
 struct Failure {
     code: u8,
-    linger: Duration,
+    /// Set if the list of methods has yet to be ended.
+    unfinished: Option<(Control, Side)>,
 }
 
 impl Failure {
     fn new(code: u8) -> Self {
-        let linger = LINGER;
-        Self { code, linger }
+        let unfinished = None;
+        Self { code, unfinished }
     }
 }
 
 /// Returns the exit code.
 pub(super) fn launch(inputs: &Inputs) -> u8 {
     let agreed = version::negotiate(inputs.offer().as_deref());
+    let listener = OnceCell::new();
+    let stop_accepting = || listener.get().into_iter().for_each(JoinHandle::abort);
     let prepared = net::runtime().and_then(|runtime| {
         let _context = runtime.enter();
-        let stop = shutdown::watch(inputs.exit_on_stdin_close())?;
+        let stop = shutdown::watch(inputs.exit_on_stdin_close(), stop_accepting)?;
         Ok((runtime, stop))
     });
     let agreed = agreed.map(|(token, version)| (Control::open(token, version), version));
@@ -62,17 +71,33 @@ pub(super) fn launch(inputs: &Inputs) -> u8 {
         }
     };
     let code = runtime.block_on(async {
+        let mut stop = std::pin::pin!(stop);
         let started = match agreed {
             Some((control, version)) => start(inputs, control, version).await,
             None => Err(Failure::new(NO_VERSION)),
         };
         match started {
-            Ok(()) => {
+            Ok(task) => {
+                let _ = listener.set(task);
                 stop.await;
                 CLEAN
             }
-            Err(Failure { code, linger }) => {
-                let _ = tokio::time::timeout(linger, stop).await;
+            Err(Failure {
+                code,
+                unfinished: None,
+            }) => {
+                let _ = timeout(LINGER, stop).await;
+                code
+            }
+            Err(Failure {
+                code,
+                unfinished: Some((control, side)),
+            }) => {
+                let stopped = timeout(RELAUNCH_PAUSE, &mut stop).await.is_ok();
+                control.done(side);
+                if !stopped {
+                    let _ = timeout(LINGER_AFTER_DONE, stop).await;
+                }
                 code
             }
         }
@@ -83,7 +108,12 @@ pub(super) fn launch(inputs: &Inputs) -> u8 {
     code
 }
 
-async fn start(inputs: &Inputs, mut control: Control, version: Version) -> Result<(), Failure> {
+/// Returns the task that accepts connections.
+async fn start(
+    inputs: &Inputs,
+    mut control: Control,
+    version: Version,
+) -> Result<JoinHandle<()>, Failure> {
     let read = LogConfig::read(inputs, version).and_then(|log_config| {
         control.level = log_config.parent;
         Ok((log_config, Config::read(inputs, version)?))
@@ -117,25 +147,24 @@ async fn start(inputs: &Inputs, mut control: Control, version: Version) -> Resul
         };
         started
             .inspect_err(|error| control.method_error(side, &error.to_string()))
-            .is_ok()
+            .ok()
     } else {
         let asked = config.transports.join(", ");
         let text = format!("asked for {asked}, but the only transport here is named {NAME}");
         control.log(Level::Warn, &text);
         control::tell_operator(&format!("{NAME}: {text}"));
-        false
+        None
     };
-    control.done(side);
-    if listening {
-        return Ok(());
+    // ptadapter ignores a server's method error and notices only an exit. tor is known by the name
+    // of its directory.
+    if listening.is_none() && config.state.ends_with("pt_state") {
+        return Err(Failure {
+            code: UNAVAILABLE,
+            unfinished: Some((control, side)),
+        });
     }
-    // ptadapter ignores a server's method error and notices only an exit. tor, known by the name
-    // of its directory, needs no hurry.
-    let under_tor = config.state.ends_with("pt_state");
-    Err(Failure {
-        code: UNAVAILABLE,
-        linger: if under_tor { RELAUNCH_PAUSE } else { LINGER },
-    })
+    control.done(side);
+    listening.ok_or(Failure::new(UNAVAILABLE))
 }
 
 fn create_private(directory: &Path) -> io::Result<()> {

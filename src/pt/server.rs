@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use log::Level;
 use tokio::net::TcpStream;
+use tokio::task::JoinHandle;
 
 use super::config::{Config, Mode, ServerConfig, Upstream};
 use super::control::{self, Control, MethodError};
@@ -24,7 +25,7 @@ pub(super) async fn start(
     config: &Config,
     server: &ServerConfig,
     control: Control,
-) -> Result<(), MethodError> {
+) -> Result<JoinHandle<()>, MethodError> {
     let options = state::server_options(&server.options)?;
     if options.wire.mtu.is_some() {
         log::warn!("ignoring mtu, which applies only to `schlep server --udp`");
@@ -67,7 +68,7 @@ pub(super) async fn start(
         upstream: upstream.clone(),
     });
     let mode = config.mode;
-    tokio::spawn(async move {
+    Ok(tokio::spawn(async move {
         if let Mode::Udp(framing) = mode {
             let forward = move |_| {
                 let parent = parent.clone();
@@ -82,8 +83,7 @@ pub(super) async fn start(
             let connect = move |client| parent.clone().connect(client);
             bridge.serve(listener, connect).await
         }
-    });
-    Ok(())
+    }))
 }
 
 struct Parent {

@@ -5,10 +5,17 @@ use std::io;
 
 use tokio::sync::oneshot;
 
-/// Starts watching, and returns a future that ends at the first order. An order that comes before
-/// the future is polled is kept, so start-up is never cut short halfway through a line or a file.
-pub(super) fn watch(stdin: bool) -> io::Result<impl Future<Output = ()>> {
-    let system = system()?;
+use crate::net::Link;
+
+/// Starts watching, and returns a future that ends when it is time to exit. An order that comes
+/// before it is polled is kept, so start-up is never cut short halfway through a line or a file.
+///
+/// The first interrupt only calls `stop_accepting`, and lets the open sessions finish.
+pub(super) fn watch(
+    stdin: bool,
+    stop_accepting: impl FnOnce(),
+) -> io::Result<impl Future<Output = ()>> {
+    let (system, mut interrupt) = (system()?, interrupt()?);
     let stdin = stdin.then(watch_stdin).transpose()?;
     Ok(async move {
         let stdin = async {
@@ -17,9 +24,19 @@ pub(super) fn watch(stdin: bool) -> io::Result<impl Future<Output = ()>> {
                 None => pending().await,
             }
         };
+        let interrupted = async {
+            interrupt.recv().await;
+            stop_accepting();
+            log::info!("exiting when the open sessions have ended, or at a second interrupt");
+            tokio::select! {
+                _ = interrupt.recv() => {}
+                () = Link::all_closed() => {}
+            }
+        };
         tokio::select! {
             () = system => {}
             () = stdin => {}
+            () = interrupted => {}
         }
     })
 }
@@ -47,7 +64,8 @@ fn system() -> io::Result<impl Future<Output = ()>> {
     use tokio::signal::unix::{SignalKind, signal};
 
     let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
+    // The handler outlives its stream. A hang-up means a reload to tor, and nothing here.
+    drop(signal(SignalKind::hangup())?);
     let parent = parent_id();
     let orphaned = async move {
         while parent_id() == parent {
@@ -57,7 +75,6 @@ fn system() -> io::Result<impl Future<Output = ()>> {
     Ok(async move {
         tokio::select! {
             _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
             () = orphaned => {}
         }
     })
@@ -66,9 +83,13 @@ fn system() -> io::Result<impl Future<Output = ()>> {
 /// On Windows a parent kills the process or closes its standard input.
 #[cfg(not(unix))]
 fn system() -> io::Result<impl Future<Output = ()>> {
-    Ok(async {
-        if tokio::signal::ctrl_c().await.is_err() {
-            pending().await
-        }
-    })
+    Ok(pending())
 }
+
+#[cfg(unix)]
+fn interrupt() -> io::Result<tokio::signal::unix::Signal> {
+    tokio::signal::unix::signal(tokio::signal::unix::SignalKind::interrupt())
+}
+
+#[cfg(windows)]
+use tokio::signal::windows::ctrl_c as interrupt;

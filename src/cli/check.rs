@@ -168,8 +168,8 @@ impl From<SessionError> for Verdict {
             NoAnswer | Idle => Stage::Silent.because(format!(
                 "{NoAnswer}. Ask for the current Bridge line, check the date, or try another network"
             )),
-            UpstreamDown => Stage::Upstream.because(error),
-            Version | ShapeRefused { .. } | OptionsRefused | ShapeImposed => Stage::Options.because(error),
+            UpstreamDown | Stalled | Full => Stage::Upstream.because(error),
+            Version | ShapeRefused { .. } | OverBudget { .. } | OptionsRefused | ShapeImposed => Stage::Options.because(error),
             _ => Stage::Closed.because(error),
         }
     }

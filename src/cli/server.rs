@@ -26,6 +26,7 @@ Common options:
   size=BYTES interval=TIME                   with shape=constant
   profile=FILE                               with shape=mimic
   max-rate=BYTES                             the most per second that a client's shape may cost
+  max-padding=BYTES                          the most per second that all sessions' padding may cost
   mtu=BYTES                                  with --udp, the largest datagram
   metrics=PORT                               serve Prometheus metrics on 127.0.0.1
 
@@ -60,6 +61,7 @@ pub(super) struct Server {
 
 impl Server {
     pub(super) async fn run(self) -> Result<()> {
+        process::ignore_hangup()?;
         let options = state::server_options(&self.options)?;
         let preflight = Preflight::before_opening(&self.state, &options.wire);
         if self.udp {

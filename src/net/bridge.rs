@@ -9,14 +9,16 @@ use std::time::Duration;
 use tokio::net::TcpListener;
 use tokio::time::Instant;
 
-use super::admission::{Census, Doorkeeper, Stranger};
+use super::admission::{Census, Doorkeeper, Place, Stranger};
 use super::driver::Driver;
-use super::link::os_rng;
 use super::metrics::{self, Metrics, Outcome};
+use super::process::os_rng;
 use super::{App, Link, ListenError, Socket, Target, listen, raise_descriptor_limit};
 use crate::handshake::Cert;
 use crate::logging::Scrubbed;
 use crate::options::ServerOptions;
+use crate::session::budget::{Budget, Share};
+use crate::session::fair::source;
 use crate::session::{Caller, Session, SessionError};
 use crate::shape::{Schedule, Time};
 use crate::state::{Claim, StateDir, StateError};
@@ -32,6 +34,7 @@ pub(super) struct Shared {
     pub(super) doorkeeper: Doorkeeper,
     pub(super) metrics: Arc<Metrics>,
     pub(super) census: Arc<Census>,
+    pub(super) budget: Budget,
     pub(super) state: StateDir,
     first_cert: Cert,
 }
@@ -54,6 +57,7 @@ impl Bridge {
         let census = Arc::new(Census::new(raise_descriptor_limit()));
         let first_cert = state.newest_cert()?;
         Ok(Self(Arc::new(Shared {
+            budget: Budget::new(&options),
             options,
             doorkeeper,
             metrics,
@@ -131,8 +135,11 @@ impl Bridge {
     {
         let upstream = Arc::new(upstream);
         loop {
-            // Under a flood, newcomers wait in the kernel's queue, where they cost nothing.
-            self.0.doorkeeper.ready().await;
+            // The kernel's queue is not fair, so newcomers wait there only if the alternative is
+            // to be evicted before their turn.
+            if self.0.census.is_cramped() {
+                self.0.doorkeeper.ready().await;
+            }
             self.0.census.make_room().await;
             let (socket, peer) = match listener.accept().await {
                 Ok(accepted) => accepted,
@@ -211,7 +218,7 @@ impl Bridge {
             metrics,
             ..
         } = &*self.0;
-        let Some((caller, rest)) = stranger.screen(doorkeeper, metrics).await.ok()? else {
+        let Some((caller, rest)) = stranger.screen(peer, doorkeeper, metrics).await.ok()? else {
             stranger.hold(options.wire.close_every).await;
             return None;
         };
@@ -223,21 +230,46 @@ impl Bridge {
                 SessionError::NoAnswer
                 | SessionError::HungUp
                 | SessionError::Truncated
-                | SessionError::Idle,
+                | SessionError::Idle
+                | SessionError::Aborted,
             ) => Outcome::Unfinished,
+            Err(SessionError::OverBudget { .. }) => Outcome::OverBudget,
+            Err(SessionError::Full) => Outcome::Full,
             Err(_) => Outcome::Refused,
         });
         link.ok()
     }
 
+    /// `None` for a caller whose terms the session is going to refuse anyway.
+    fn find_room(
+        &self,
+        caller: &Caller,
+        peer: IpAddr,
+    ) -> Result<Option<(Place, Option<Share>)>, SessionError> {
+        let Some(shape) = caller.shape(&self.0.options.wire) else {
+            return Ok(None);
+        };
+        let share = self.0.budget.claim(source(peer), &shape)?;
+        let place = self.0.census.enter(peer).ok_or(SessionError::Full)?;
+        Ok(Some((place, share)))
+    }
+
     fn start_session<S: Socket>(
         &self,
-        caller: Caller,
+        mut caller: Caller,
         mut rest: Vec<u8>,
         socket: S,
         peer: IpAddr,
         schedule: Option<Box<dyn Schedule>>,
     ) -> Link {
+        let room = self.find_room(&caller, peer).unwrap_or_else(|refusal| {
+            log::warn!("refused a client: {refusal}");
+            caller.refusal = Some(refusal);
+            None
+        });
+        let admitted = room.is_some();
+        // A refusal must not take the place of a session.
+        let (mut place, share) = room.unwrap_or_else(|| (self.0.census.hold(peer), None));
         let mut session = Session::bridge(caller, &self.0.options.wire, Time::ZERO, os_rng());
         if let Some(schedule) = schedule {
             session.set_schedule(schedule);
@@ -250,10 +282,14 @@ impl Bridge {
             let mut stranger = bridge.stranger(socket, peer, last_arrival);
             tokio::spawn(async move { stranger.hold(None).await });
         }));
-        let live = self.0.census.enter();
+        let metrics = self.0.metrics.clone();
         tokio::spawn(async move {
-            driver.run().await;
-            drop(live);
+            tokio::select! {
+                biased;
+                () = driver.run() => {}
+                _ = &mut place.evicted => metrics.note_displaced(admitted.into()),
+            }
+            drop((place, share));
         });
         Link(handle)
     }

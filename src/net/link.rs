@@ -5,7 +5,7 @@ use std::pin::Pin;
 use tokio::sync::watch;
 
 use super::driver::{Attachment, Driver, Handle, Status};
-pub(super) use super::process::os_rng;
+use super::process::{SESSIONS, os_rng};
 use super::{App, Socket, Stream};
 use crate::options::ClientOptions;
 use crate::session::{Session, SessionError};
@@ -83,6 +83,11 @@ impl Link {
     /// would close ahead of its schedule.
     pub fn closed(&self) -> impl Future<Output = ()> + Send + use<> {
         closed(self.0.status.clone())
+    }
+
+    /// Completes when this process has no session left.
+    pub(crate) async fn all_closed() {
+        SESSIONS.closed().await;
     }
 
     pub(super) async fn established(mut self) -> Result<Self, SessionError> {

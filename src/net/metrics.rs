@@ -33,9 +33,13 @@ pub(crate) enum Outcome {
     Unfinished,
     /// The replay log could not be written.
     Unrecorded,
+    /// Its shape did not fit in `max-padding`.
+    OverBudget,
+    /// There was no place for another session of its source.
+    Full,
 }
 
-const OUTCOMES: [&str; 8] = [
+const OUTCOMES: [&str; 10] = [
     "established",
     "garbage",
     "short",
@@ -44,12 +48,17 @@ const OUTCOMES: [&str; 8] = [
     "refused",
     "unfinished",
     "unrecorded",
+    "over_budget",
+    "full",
 ];
 
 #[derive(Default)]
 pub(crate) struct Metrics {
     handshakes: [AtomicU64; OUTCOMES.len()],
     upstream_failures: AtomicU64,
+    displaced: AtomicU64,
+    /// The census knows only of streams.
+    datagram_sessions: AtomicU64,
     /// Messages that a UDP bridge dropped: too large, and backed up.
     dropped: [AtomicU64; 2],
     pub(super) sent: Traffic,
@@ -91,6 +100,14 @@ impl Metrics {
         self.upstream_failures.fetch_add(1, Relaxed);
     }
 
+    pub(super) fn note_displaced(&self, sessions: u64) {
+        self.displaced.fetch_add(sessions, Relaxed);
+    }
+
+    pub(super) fn set_datagram_sessions(&self, sessions: usize) {
+        self.datagram_sessions.store(sessions as u64, Relaxed);
+    }
+
     pub(super) fn note_drops(&self, drops: Drops) {
         self.dropped[0].fetch_add(drops.too_large, Relaxed);
         self.dropped[1].fetch_add(drops.backed_up, Relaxed);
@@ -114,7 +131,7 @@ impl Metrics {
             (
                 "sessions",
                 "Sessions that are open.",
-                single(sessions as u64),
+                single(sessions as u64 + self.datagram_sessions.load(Relaxed)),
             ),
             (
                 "held_probes",
@@ -130,6 +147,11 @@ impl Metrics {
                 "upstream_failures_total",
                 "Sessions whose upstream could not be reached.",
                 single(self.upstream_failures.load(Relaxed)),
+            ),
+            (
+                "displaced_sessions_total",
+                "Sessions that a full bridge ended for a source that had fewer.",
+                single(self.displaced.load(Relaxed)),
             ),
             (
                 "dropped_messages_total",

@@ -1,9 +1,11 @@
 //! What a process needs before it carries traffic.
 
 use std::io;
+use std::sync::LazyLock;
 
 use rand::SeedableRng;
 use tokio::runtime::{Builder, Runtime};
+use tokio::sync::watch;
 
 use crate::shape::Rng;
 
@@ -42,3 +44,6 @@ pub(super) fn os_rng() -> Rng {
     );
     Rng::from_seed(seed)
 }
+
+/// Each running session holds a receiver of this.
+pub(super) static SESSIONS: LazyLock<watch::Sender<()>> = LazyLock::new(watch::Sender::default);

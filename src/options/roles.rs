@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::pairs::Pairs;
-use super::{OptionError, WireOptions, shape, wire};
+use super::{OptionError, WireOptions, shape, values, wire};
 use crate::handshake::Cert;
 
 pub(super) const CLIENT_KEYS: &[&[&str]] =
@@ -66,6 +66,9 @@ pub struct ServerOptions {
     pub wire: WireOptions,
     /// `metrics`: the loopback port for Prometheus.
     pub metrics: Option<u16>,
+    /// `max-padding`: the padding that all sessions together may cost, in bytes per second. The
+    /// default counts only shapes other than the bridge's own.
+    pub max_padding: Option<u64>,
 }
 
 impl ServerOptions {
@@ -86,9 +89,18 @@ impl ServerOptions {
             metrics: pairs.read("metrics", "a port from 1 to 65535", |value| {
                 value.parse().ok().filter(|port| *port != 0)
             })?,
+            max_padding: pairs.read(
+                "max-padding",
+                "a rate such as 6MB/s for bytes or 48Mb/s for bits",
+                values::rate,
+            )?,
         };
         match pairs
-            .unknown(&[shape::KEYS, wire::KEYS, &["profile", "metrics"]])
+            .unknown(&[
+                shape::KEYS,
+                wire::KEYS,
+                &["profile", "metrics", "max-padding"],
+            ])
             .next()
         {
             Some(error) => Err(error),

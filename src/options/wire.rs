@@ -33,7 +33,8 @@ pub struct WireOptions {
     pub close_every: Option<NonZeroU64>,
     /// `idle-timeout`.
     pub idle_timeout: Option<Duration>,
-    /// `max-rate`: the most that the peer may make this side send, in bytes per second.
+    /// `max-rate`: the most that the peer may make this side send, in bytes per second, with
+    /// the headers of each write.
     pub max_rate: u64,
     /// `mtu`: the largest datagram of a UDP tunnel.
     pub mtu: Option<usize>,
@@ -46,7 +47,8 @@ impl Default for WireOptions {
             printable_prefix: false,
             close_every: None,
             idle_timeout: None,
-            max_rate: 4_000_000,
+            // Admits any shape of 4 MB/s with its headers.
+            max_rate: 4_100_000,
             mtu: None,
         }
     }

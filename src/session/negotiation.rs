@@ -4,7 +4,7 @@ use rand::{Rng as _, SeedableRng};
 use x25519_dalek::PublicKey;
 
 use super::outbox::Outbox;
-use super::stream::patience;
+use super::patience;
 use super::{Caller, SessionError, frame};
 use crate::fep::Key;
 use crate::fep::stream::Receiver;

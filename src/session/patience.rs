@@ -25,7 +25,7 @@ pub(super) fn of_bridge(shape: &Shape, options: &WireOptions) -> Duration {
 }
 
 /// Whether the bridge would give up before a handshake in this shape could end.
-pub(in crate::session) fn is_hopeless(shape: &Shape, options: &WireOptions) -> bool {
+pub(super) fn is_hopeless(shape: &Shape, options: &WireOptions) -> bool {
     slowness(shape) * 2 / 5 > of_bridge(shape, options)
 }
 

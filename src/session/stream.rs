@@ -1,18 +1,13 @@
 //! The session over a byte stream.
 
-#[path = "allowance.rs"]
-mod allowance;
-#[path = "patience.rs"]
-pub(super) mod patience;
-
 use std::borrow::Cow;
 
-use self::allowance::Allowance;
+use super::allowance::Allowance;
 use super::closing::Closing;
 use super::inbox::{Inbox, Notice};
 use super::negotiation::{AwaitingBridgeHello, AwaitingClientShare, Phase};
 use super::outbox::Outbox;
-use super::{Caller, Incoming, SessionError, Wire, frame};
+use super::{Caller, Incoming, SessionError, Wire, frame, patience};
 use crate::options::{ClientOptions, WireOptions};
 use crate::shape::{Rng, Schedule, Time};
 

@@ -1,21 +1,24 @@
-//! Counts a bridge's sockets, and picks the held one to evict when descriptors run short.
+//! Counts a bridge's sockets, and picks the one to evict when descriptors run short.
 //!
 //! The choice looks at source and age alone. If it looked at what a peer had sent, the order of
 //! the closes would tell a prober which of its guesses the bridge liked.
 
-use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet};
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
+use crate::session::fair::{Roster, Seat, source};
+
 /// Bounds memory where descriptors do not.
 const MOST_HELD: usize = 100_000;
 /// Leaves new clients a way in even when sessions take nearly every descriptor.
 const FEWEST_HELD: usize = 8;
+/// With fewer descriptors than this there are none to keep for other sources, and it is first come,
+/// first served.
+const CRAMPED: usize = 512;
 /// A newcomer has at least this long to show its hello, however fast a flood arrives.
 const MIN_AGE: Duration = Duration::from_millis(50);
 
@@ -24,26 +27,20 @@ pub(crate) struct Census {
     book: Mutex<Book>,
 }
 
+/// Dropping a sender evicts.
 #[derive(Default)]
 struct Book {
-    live: usize,
     serial: u64,
-    /// By source and then by age. Dropping the sender evicts.
-    held: BTreeMap<(IpAddr, u64), (Instant, oneshot::Sender<()>)>,
-    counts: BTreeMap<IpAddr, usize>,
-    /// For each source: its count, its oldest serial, and itself. The last is next to lose one.
-    ranking: BTreeSet<(usize, Reverse<u64>, IpAddr)>,
+    live: Roster<oneshot::Sender<()>>,
+    held: Roster<(Instant, oneshot::Sender<()>)>,
 }
 
-/// A held socket's place. `evicted` completes when the socket must close.
-pub(crate) struct Held {
+/// The place of a held socket, or of a session with its two. `evicted` completes when it must close.
+pub(crate) struct Place {
     census: Arc<Census>,
-    key: (IpAddr, u64),
+    seat: Seat,
     pub(crate) evicted: oneshot::Receiver<()>,
 }
-
-/// A live session's place: two descriptors, and no eviction.
-pub(crate) struct Live(Arc<Census>);
 
 impl Census {
     /// `limit` is the process's limit on descriptors.
@@ -56,28 +53,48 @@ impl Census {
         }
     }
 
-    pub(crate) fn hold(self: &Arc<Self>, peer: IpAddr) -> Held {
-        let (evict, evicted) = oneshot::channel();
-        let mut book = self.book();
-        book.serial += 1;
-        let key = (source(peer), book.serial);
-        book.change(key, Some((Instant::now(), evict)));
-        Held {
-            census: self.clone(),
-            key,
-            evicted,
-        }
+    pub(crate) fn is_cramped(&self) -> bool {
+        self.descriptors < CRAMPED
     }
 
-    pub(crate) fn enter(self: &Arc<Self>) -> Live {
-        self.book().live += 1;
-        Live(self.clone())
+    pub(crate) fn hold(self: &Arc<Self>, peer: IpAddr) -> Place {
+        let mut book = self.book();
+        let (place, evict) = self.place(&mut book, peer);
+        book.held.set(place.seat, Some((Instant::now(), evict)));
+        place
+    }
+
+    /// A place for a session. Once sessions have every descriptor, it is another source's, or none.
+    pub(crate) fn enter(self: &Arc<Self>, peer: IpAddr) -> Option<Place> {
+        let mut book = self.book();
+        // A library's caller names no peer, and its streams may take no descriptor.
+        if 2 * book.live.len() >= self.descriptors && !self.is_cramped() && !peer.is_unspecified() {
+            let seat = book.live.yielding_to(source(peer))?;
+            book.live.set(seat, None);
+        }
+        let (place, evict) = self.place(&mut book, peer);
+        book.live.set(place.seat, Some(evict));
+        Some(place)
+    }
+
+    fn place(self: &Arc<Self>, book: &mut Book, peer: IpAddr) -> (Place, oneshot::Sender<()>) {
+        let (evict, evicted) = oneshot::channel();
+        book.serial += 1;
+        let seat = (source(peer), book.serial);
+        (
+            Place {
+                census: self.clone(),
+                seat,
+                evicted,
+            },
+            evict,
+        )
     }
 
     /// The numbers of live sessions and of held sockets.
     pub(crate) fn counts(&self) -> (usize, usize) {
         let book = self.book();
-        (book.live, book.held.len())
+        (book.live.len(), book.held.len())
     }
 
     /// Evicts until the held sockets are within their cap.
@@ -103,7 +120,7 @@ impl Census {
         let mut book = self.book();
         let cap = self
             .descriptors
-            .saturating_sub(2 * book.live)
+            .saturating_sub(2 * book.live.len())
             .clamp(FEWEST_HELD, MOST_HELD);
         if book.held.len() > cap {
             book.evict()
@@ -120,55 +137,20 @@ impl Census {
 impl Book {
     /// Returns when the next in line is old enough, and evicts it if it already is.
     fn evict(&mut self) -> Option<Instant> {
-        let &(_, Reverse(serial), source) = self.ranking.last()?;
-        let old_enough = self.held.get(&(source, serial))?.0 + MIN_AGE;
+        let (seat, (since, _)) = self.held.oldest_of_heaviest()?;
+        let old_enough = *since + MIN_AGE;
         if old_enough <= Instant::now() {
-            self.change((source, serial), None);
+            self.held.set(seat, None);
         }
         Some(old_enough)
     }
-
-    /// Adds or removes an entry, and keeps its source's rank true.
-    fn change(&mut self, key: (IpAddr, u64), entry: Option<(Instant, oneshot::Sender<()>)>) {
-        let source = key.0;
-        if let Some(rank) = self.rank(source) {
-            self.ranking.remove(&rank);
-        }
-        let count = self.counts.remove(&source).unwrap_or(0);
-        let count = match entry {
-            Some(entry) => count + usize::from(self.held.insert(key, entry).is_none()),
-            None => count - usize::from(self.held.remove(&key).is_some()),
-        };
-        if count > 0 {
-            self.counts.insert(source, count);
-        }
-        self.ranking.extend(self.rank(source));
-    }
-
-    fn rank(&self, source: IpAddr) -> Option<(usize, Reverse<u64>, IpAddr)> {
-        let count = *self.counts.get(&source)?;
-        let (&(_, oldest), _) = self.held.range((source, 0)..).next()?;
-        Some((count, Reverse(oldest), source))
-    }
 }
 
-impl Drop for Held {
+impl Drop for Place {
     fn drop(&mut self) {
-        self.census.book().change(self.key, None);
-    }
-}
-
-impl Drop for Live {
-    fn drop(&mut self) {
-        self.0.book().live -= 1;
-    }
-}
-
-/// One site commonly has a whole IPv6 /48, so its addresses count as one source.
-pub(crate) fn source(peer: IpAddr) -> IpAddr {
-    match peer.to_canonical() {
-        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() & (u128::MAX << 80)).into(),
-        address => address,
+        let mut book = self.census.book();
+        book.held.set(self.seat, None);
+        book.live.set(self.seat, None);
     }
 }
 
@@ -178,7 +160,7 @@ mod tests {
 
     use super::*;
 
-    fn evicted(held: &mut [Held]) -> Vec<usize> {
+    fn evicted(held: &mut [Place]) -> Vec<usize> {
         (0..held.len())
             .filter(|&n| held[n].evicted.try_recv() == Err(TryRecvError::Closed))
             .collect()
@@ -198,21 +180,24 @@ mod tests {
         assert_eq!(evicted(&mut held), [1]);
         assert!(asked.elapsed() >= MIN_AGE);
 
-        let _session = census.enter();
+        let _session = census.enter("192.0.2.3".parse().unwrap());
         census.make_room().await;
         assert_eq!(evicted(&mut held), [1, 2, 3]);
         assert_eq!(census.counts(), (1, 8));
     }
 
-    #[tokio::test]
-    async fn closed_sockets_leave_nothing_behind() {
-        let census = Arc::new(Census::new(1000));
-        drop(
-            (0..100u8)
-                .map(|n| census.hold([192, 0, 2, n % 7].into()))
-                .collect::<Vec<_>>(),
-        );
-        let book = census.book();
-        assert!(book.held.is_empty() && book.counts.is_empty() && book.ranking.is_empty());
+    #[test]
+    fn source_may_take_every_session_until_another_comes() {
+        let census = Arc::new(Census::new(48 + 600));
+        let fill = |host: u8| -> Vec<_> {
+            std::iter::from_fn(|| census.enter([192, 0, 2, host].into())).collect()
+        };
+        let mut first = fill(1);
+        assert_eq!(first.len(), 300);
+        let second = fill(2);
+        assert_eq!((second.len(), fill(1).len()), (150, 0));
+        assert_eq!(evicted(&mut first), (150..300).collect::<Vec<_>>());
+        drop((first, second));
+        assert_eq!(census.counts(), (0, 0));
     }
 }

@@ -4,26 +4,37 @@
 //! leaves a connection's own task free to answer a FIN equally fast whatever came before it.
 
 use std::fs::File;
-use std::sync::{Arc, mpsc};
+use std::net::IpAddr;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::sync::{Notify, oneshot};
 
+use super::queue::{Position, Queue};
 use crate::handshake::{Admission, Identity, Ticket};
 use crate::net::metrics::{Metrics, Outcome};
 use crate::state::{Claim, KeyWatch, ReplayLog, StateDir, StateError, unix_time};
 
-/// More jobs than this wait in their tasks, and hold up the accept loop.
-const QUEUE: usize = 32;
+/// A longer queue than this is a flood's.
+const SHORT_QUEUE: usize = 32;
 const MAINTENANCE_PERIOD: Duration = Duration::from_secs(5);
 
 type Job = Box<dyn FnOnce(&mut Door) + Send>;
 
 pub(crate) struct Doorkeeper {
-    jobs: Option<mpsc::Sender<(Job, OwnedSemaphorePermit)>>,
-    room: Arc<Semaphore>,
+    desk: Arc<Desk>,
     thread: Option<std::thread::JoinHandle<()>>,
 }
+
+struct Desk {
+    /// `None` tells the thread to end.
+    jobs: Mutex<Option<Queue<Job>>>,
+    arrived: Condvar,
+    shortened: Notify,
+}
+
+/// Takes a job back if its caller gives up during a flood, which bounds the queue by the census.
+struct Waiting<'d>(&'d Desk, Position);
 
 /// What a job can use.
 pub(crate) struct Door {
@@ -39,7 +50,12 @@ impl Doorkeeper {
         (claim, keys, log): Claim,
         metrics: Arc<Metrics>,
     ) -> Result<Self, StateError> {
-        let (jobs, queue) = mpsc::channel();
+        let desk = Arc::new(Desk {
+            jobs: Mutex::new(Some(Queue::new())),
+            arrived: Condvar::new(),
+            shortened: Notify::new(),
+        });
+        let queue = desk.clone();
         let thread = std::thread::Builder::new()
             .name("doorkeeper".into())
             .spawn(move || Door { keys, log, metrics }.work(&queue, claim))
@@ -49,41 +65,89 @@ impl Doorkeeper {
                 error,
             })?;
         Ok(Self {
-            jobs: Some(jobs),
-            room: Arc::new(Semaphore::new(QUEUE)),
+            desk,
             thread: Some(thread),
         })
     }
 
-    /// Runs `job` on the thread, even if the caller gives up: an opening must be recorded.
+    /// Runs `job` on the thread in `peer`'s turn. Outside a flood it runs even if the caller gives
+    /// up, so that its opening is recorded.
     pub(crate) async fn ask<T: Send + 'static>(
         &self,
+        peer: IpAddr,
         job: impl FnOnce(&mut Door) -> T + Send + 'static,
     ) -> Option<T> {
-        let permit = self.room.clone().acquire_owned().await.ok()?;
         let (answer, answered) = oneshot::channel();
         let job = move |door: &mut Door| drop(answer.send(job(door)));
-        self.jobs.as_ref()?.send((Box::new(job), permit)).ok()?;
+        let _waiting = Waiting(&self.desk, self.desk.push(peer, Box::new(job))?);
         answered.await.ok()
     }
 
-    /// Queues `job` if there is room, and says whether there was.
-    pub(crate) fn offer(&self, job: impl FnOnce(&mut Door) + Send + 'static) -> bool {
-        let permit = self.room.clone().try_acquire_owned().ok();
-        let queue = self.jobs.as_ref().zip(permit);
-        queue.is_some_and(|(jobs, permit)| jobs.send((Box::new(job), permit)).is_ok())
+    /// Queues `job`. The caller bounds their number.
+    pub(crate) fn tell(&self, peer: IpAddr, job: impl FnOnce(&mut Door) + Send + 'static) {
+        self.desk.push(peer, Box::new(job));
     }
 
-    /// Waits until the queue has room.
+    /// Waits until the queue is short.
     pub(crate) async fn ready(&self) {
-        let _ = self.room.acquire().await;
+        while self
+            .desk
+            .jobs()
+            .as_ref()
+            .is_some_and(|jobs| jobs.len() > SHORT_QUEUE)
+        {
+            self.desk.shortened.notified().await;
+        }
     }
 }
 
 impl Drop for Doorkeeper {
     fn drop(&mut self) {
-        self.jobs = None;
+        let left = self.desk.jobs().take();
+        drop(left);
+        self.desk.arrived.notify_one();
         let _ = self.thread.take().map(std::thread::JoinHandle::join);
+    }
+}
+
+impl Desk {
+    fn jobs(&self) -> MutexGuard<'_, Option<Queue<Job>>> {
+        self.jobs.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn push(&self, peer: IpAddr, job: Job) -> Option<Position> {
+        let position = self.jobs().as_mut()?.push(peer, job);
+        self.arrived.notify_one();
+        Some(position)
+    }
+
+    /// The next job, if one comes within `patience`. `None` is the end.
+    fn next(&self, patience: Duration) -> Option<Option<Job>> {
+        let is_empty =
+            |jobs: &mut Option<Queue<Job>>| jobs.as_ref().is_some_and(|jobs| jobs.len() == 0);
+        let waited = self
+            .arrived
+            .wait_timeout_while(self.jobs(), patience, is_empty);
+        let job = waited
+            .unwrap_or_else(PoisonError::into_inner)
+            .0
+            .as_mut()?
+            .pop();
+        self.shortened.notify_one();
+        Some(job)
+    }
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        if let Some(jobs) = self
+            .0
+            .jobs()
+            .as_mut()
+            .filter(|jobs| jobs.len() > SHORT_QUEUE)
+        {
+            jobs.remove(self.1);
+        }
     }
 }
 
@@ -133,15 +197,13 @@ impl Door {
         self.metrics.count(Outcome::Garbage);
     }
 
-    fn work(mut self, queue: &mpsc::Receiver<(Job, OwnedSemaphorePermit)>, _claim: File) {
+    fn work(mut self, desk: &Desk, _claim: File) {
         let started = Instant::now();
         let mut maintained = started;
         let mut syncing: Option<std::thread::JoinHandle<_>> = None;
-        loop {
-            match queue.recv_timeout(MAINTENANCE_PERIOD) {
-                Ok((job, _permit)) => job(&mut self),
-                Err(mpsc::RecvTimeoutError::Timeout) => {}
-                Err(mpsc::RecvTimeoutError::Disconnected) => return,
+        while let Some(job) = desk.next(MAINTENANCE_PERIOD) {
+            if let Some(job) = job {
+                job(&mut self);
             }
             if maintained.elapsed() < MAINTENANCE_PERIOD
                 || syncing.as_ref().is_some_and(|sync| !sync.is_finished())

@@ -2,8 +2,9 @@
 
 mod census;
 mod doorkeeper;
+mod queue;
 mod stranger;
 
-pub(super) use census::{Census, Live, source};
+pub(super) use census::{Census, Place};
 pub(super) use doorkeeper::{Door, Doorkeeper};
 pub(super) use stranger::Stranger;

@@ -1,13 +1,14 @@
 //! A connection that has no session: read everything, say nothing, and close when the peer does.
 
 use std::future::{pending, poll_fn};
+use std::net::IpAddr;
 use std::num::NonZeroU64;
 use std::time::Duration;
 
 use tokio::io::AsyncWriteExt;
 use tokio::time::Instant;
 
-use super::census::Held;
+use super::census::Place;
 use super::doorkeeper::{Door, Doorkeeper};
 use crate::net::Socket;
 use crate::net::buffer::Buffer;
@@ -21,7 +22,7 @@ const DISCARD_SIZE: usize = 64 * 1024;
 
 pub(crate) struct Stranger<S> {
     socket: S,
-    held: Held,
+    held: Place,
     idle_timeout: Option<Duration>,
     last_arrival: Instant,
     received: u64,
@@ -39,7 +40,7 @@ enum Verdict {
 impl<S: Socket> Stranger<S> {
     pub(crate) fn new(
         socket: S,
-        held: Held,
+        held: Place,
         idle_timeout: Option<Duration>,
         last_arrival: Instant,
     ) -> Self {
@@ -60,6 +61,7 @@ impl<S: Socket> Stranger<S> {
     /// Reads until the first bytes are judged. A caller comes with the bytes after its hello.
     pub(crate) async fn screen(
         &mut self,
+        peer: IpAddr,
         doorkeeper: &Doorkeeper,
         metrics: &Metrics,
     ) -> Result<Option<(Box<Caller>, Vec<u8>)>, Gone> {
@@ -73,7 +75,7 @@ impl<S: Socket> Stranger<S> {
             }
             let seen = bytes[..bytes.len().min(Screening::LIMIT)].to_vec();
             // Boxed, so that a held probe does not go on paying for it.
-            let mut verdict = Box::pin(doorkeeper.ask(move |door| judge(door, &seen)));
+            let mut verdict = Box::pin(doorkeeper.ask(peer, move |door| judge(door, &seen)));
             let verdict = loop {
                 tokio::select! {
                     biased;

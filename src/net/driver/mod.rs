@@ -26,7 +26,7 @@ pub(super) use self::handle::{Attachment, Handle, Status};
 use self::wire::Watch;
 use super::buffer::Buffer;
 use super::metrics::Metrics;
-use super::process::os_rng;
+use super::process::{SESSIONS, os_rng};
 use crate::session::{Incoming, Session, Wire};
 use crate::shape::Time;
 
@@ -126,6 +126,7 @@ impl<S: Socket> Driver<S> {
     }
 
     pub(super) async fn run(mut self: Box<Self>) {
+        let _running = SESSIONS.subscribe();
         while let Turn::Again = poll_fn(|cx| self.poll_turn(cx)).await {
             tokio::task::yield_now().await;
         }

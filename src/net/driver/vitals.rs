@@ -145,7 +145,7 @@ mod tests {
 
     async fn until(tcp: &TcpStream, holds: impl Fn(Vitals) -> bool) {
         let wait = async {
-            while !holds(Vitals::of(tcp).unwrap()) {
+            while !Vitals::of(tcp).is_some_and(&holds) {
                 tokio::time::sleep(Duration::from_millis(5)).await;
             }
         };

@@ -15,11 +15,11 @@ use super::port::{self, Port};
 use super::reactor::{BATCH, BUFFER, Reactor};
 use super::report::DropReport;
 use super::upstream::Upstream;
-use crate::net::admission::Live;
 use crate::net::metrics::{Metrics, Outcome};
 use crate::net::{Bridge, ListenError, Target, raise_descriptor_limit};
 use crate::options::ServerOptions;
 use crate::session::datagram::{Knock, MAX_SESSIONS, Switchboard, TunnelId, check_options};
+use crate::session::fair::source;
 use crate::shape::Time;
 use crate::state::{StateDir, StateError};
 
@@ -43,10 +43,12 @@ impl UdpBridge {
         // Keeps it out of the Bridge line.
         options.wire.close_every = None;
         let state = StateDir::new(state);
-        Ok(Self {
-            board: Switchboard::new(options.wire.clone(), SystemRng)?,
-            bridge: Bridge::with_claim(state.claim_for_udp()?, state, options)?,
-        })
+        let mut board = Switchboard::new(options.wire.clone(), SystemRng)?;
+        let bridge = Bridge::with_claim(state.claim_for_udp()?, state, options)?;
+        board.share(bridge.0.budget.clone(), |peer: Peer| {
+            source(peer.address.ip())
+        });
+        Ok(Self { bridge, board })
     }
 
     /// As [`Bridge::publish`]. If a stream bridge uses the directory, the file stays that bridge's.
@@ -87,7 +89,6 @@ impl UdpBridge {
                 port,
                 upstream,
                 flows,
-                live: Vec::new(),
                 report: DropReport::default(),
             };
             exchange.run()
@@ -105,8 +106,6 @@ struct Exchange {
     upstream: Upstream,
     /// Kept by tunnel, so the upstream sees the same port after a client has moved.
     flows: Flows<(TunnelId, u32), UdpSocket>,
-    /// One for each session, for the metrics.
-    live: Vec<Live>,
     report: DropReport,
 }
 
@@ -194,9 +193,12 @@ impl Exchange {
                                 .map_err(|error| upstream_failed(metrics, &error))
                                 .ok()
                         };
-                    let found = self
-                        .flows
-                        .find_or_open(now, (tunnel, flow), |key| key.0, open);
+                    let found = self.flows.find_or_open(
+                        now,
+                        (source(from.address.ip()), (tunnel, flow)),
+                        |key| key.0,
+                        open,
+                    );
                     match found.map(|(_, socket)| port::send(socket, message)) {
                         Some(Err(error)) if error.kind() != ErrorKind::WouldBlock => {
                             upstream_failed(metrics, &error);
@@ -234,18 +236,20 @@ impl Exchange {
 
     fn account(&mut self, now: Time) {
         let (shared, tally) = (&self.bridge.0, self.board.take_tally());
-        self.live
-            .resize_with(self.board.sessions(), || shared.census.enter());
+        shared.metrics.set_datagram_sessions(self.board.sessions());
+        shared.metrics.note_displaced(tally.displaced);
         for (outcome, count) in [
             (Outcome::Established, tally.established),
-            (Outcome::Refused, tally.refused + tally.turned_away),
+            (Outcome::Refused, tally.refused),
+            (Outcome::OverBudget, tally.over_budget),
+            (Outcome::Full, tally.turned_away),
             (Outcome::Unfinished, tally.unfinished),
         ] {
             (0..count).for_each(|_| shared.metrics.count(outcome));
         }
         if tally.turned_away > 0 {
             log::warn!(
-                "ignored a client, because {MAX_SESSIONS} sessions are open and that is the limit"
+                "ignored a client, because {MAX_SESSIONS} sessions are open and its address has its share"
             );
         }
         shared.metrics.note_drops(tally.drops);

@@ -160,7 +160,8 @@ impl UdpClient {
         for _ in 0..BATCH {
             match port.receive(buffer) {
                 Ok((len, from)) => {
-                    if let Some((flow, ())) = senders.find_or_open(now, from, |_| (), |_| Some(()))
+                    if let Some((flow, ())) =
+                        senders.find_or_open(now, (from.address.ip(), from), |_| (), |_| Some(()))
                     {
                         self.client.send(now, flow, &buffer[..len]);
                         self.write(reactor, now);

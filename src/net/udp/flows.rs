@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::hash::Hash;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::options::WireOptions;
@@ -22,6 +23,7 @@ pub(super) struct Flows<K, V> {
 }
 
 pub(super) struct Flow<K, V> {
+    source: IpAddr,
     pub(super) key: K,
     pub(super) value: V,
     pub(super) last_used: Time,
@@ -45,11 +47,12 @@ impl<K: Copy + Eq + Hash, V> Flows<K, V> {
 
     /// The flow of `key`, which `open` makes from its id if there is none.
     ///
-    /// In a full table, the `owner` with the most flows loses those that it used longest ago.
+    /// In a full table, within the source that has the most flows, the `owner` with the most loses
+    /// those that it used longest ago.
     pub(super) fn find_or_open<O: Eq + Hash>(
         &mut self,
         now: Time,
-        key: K,
+        (source, key): (IpAddr, K),
         owner: impl Fn(&K) -> O,
         open: impl FnOnce(u32) -> Option<V>,
     ) -> Option<(u32, &V)> {
@@ -61,6 +64,7 @@ impl<K: Copy + Eq + Hash, V> Flows<K, V> {
                 }
                 let id = self.fresh_id();
                 let flow = Flow {
+                    source,
                     key,
                     value: open(id)?,
                     last_used: now,
@@ -99,7 +103,19 @@ impl<K: Copy + Eq + Hash, V> Flows<K, V> {
     /// Takes an eighth at a time, so that a run of new flows does not cost a search each.
     fn evict<O: Eq + Hash>(&mut self, owner: impl Fn(&K) -> O) {
         let mut owners: HashMap<O, Vec<(Time, u32)>> = HashMap::new();
-        for (id, flow) in &self.entries {
+        let mut sources: HashMap<IpAddr, usize> = HashMap::new();
+        for flow in self.entries.values() {
+            *sources.entry(flow.source).or_default() += 1;
+        }
+        let heaviest = sources
+            .into_iter()
+            .max_by_key(|(_, count)| *count)
+            .map(|(source, _)| source);
+        for (id, flow) in self
+            .entries
+            .iter()
+            .filter(|(_, flow)| Some(flow.source) == heaviest)
+        {
             owners
                 .entry(owner(&flow.key))
                 .or_default()
@@ -133,7 +149,13 @@ mod tests {
     use super::*;
 
     fn open(flows: &mut Flows<(char, u32), ()>, seconds: u64, key: (char, u32)) -> u32 {
-        let found = flows.find_or_open(Time::from_secs(seconds), key, |key| key.0, |_| Some(()));
+        let source = [192, 0, 2, key.0.is_uppercase().into()].into();
+        let found = flows.find_or_open(
+            Time::from_secs(seconds),
+            (source, key),
+            |key| key.0,
+            |_| Some(()),
+        );
         found.unwrap().0
     }
 
@@ -147,6 +169,16 @@ mod tests {
             assert!(flows.entries.len() <= 64 && flows.ids.len() <= 64);
         }
         assert!(flows.get(light).is_some());
+    }
+
+    #[test]
+    fn source_gains_nothing_by_spreading_its_flows_over_many_tunnels() {
+        let mut flows = Flows::new(16, &WireOptions::default());
+        let honest = [0, 1, 2].map(|n| open(&mut flows, 0, ('a', n)));
+        for tunnel in 'A'..='Z' {
+            open(&mut flows, 1, (tunnel, 0));
+        }
+        assert!(honest.iter().all(|id| flows.get(*id).is_some()));
     }
 
     #[test]

@@ -69,10 +69,9 @@ impl Lobby {
             let _ = answer.send((from, judge(door, &datagram, known)));
             let _ = waker.wake();
         };
-        if doorkeeper.offer(job) {
-            self.places.take(from.address);
-            self.waiting.insert(from, Vec::new());
-        }
+        doorkeeper.tell(from.address.ip(), job);
+        self.places.take(from.address);
+        self.waiting.insert(from, Vec::new());
     }
 
     /// The address, admitted knock and followers of each screening that has ended.

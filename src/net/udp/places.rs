@@ -7,9 +7,9 @@
 use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, SocketAddr};
 
-use crate::net::admission::source;
+use crate::session::fair::source;
 
-/// The places in all, which are fewer than the doorkeeper queues, and those of one source.
+/// The places in all, and those of one source.
 const LIMITS: (usize, usize) = (24, 8);
 /// The same for an address that has failed.
 const LIMITS_AFTER_FAILURE: (usize, usize) = (16, 4);

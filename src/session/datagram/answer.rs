@@ -1,5 +1,6 @@
 //! One session of a bridge, from an admitted knock until the client falls silent.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use super::credit::Credit;
@@ -15,6 +16,7 @@ use crate::handshake::exchange;
 use crate::handshake::messages::{BridgeHello, VERSION};
 use crate::options::{Terms, WireOptions};
 use crate::session::SessionError;
+use crate::session::budget::{Budget, Share};
 use crate::shape::datagram::LONGEST_BEAT;
 use crate::shape::{Direction, Shape, Time};
 
@@ -34,14 +36,22 @@ pub(super) struct Answer {
     promised: Option<(TunnelId, Box<Key>)>,
     /// Set once the session is established.
     pub(super) tunnel: Option<TunnelId>,
-    pub(super) refused: bool,
+    pub(super) refusal: Option<SessionError>,
+    /// What pays for the padding, and the source that it is charged to.
+    account: (Option<Budget>, IpAddr),
+    shape: Shape,
     pub(super) expiry: Time,
     silence: Duration,
 }
 
 impl Answer {
     /// `own` is the plan of the bridge's options.
-    pub(super) fn new(knock: Knock, own: &Plan, now: Time) -> Self {
+    pub(super) fn new(
+        knock: Knock,
+        own: &Plan,
+        now: Time,
+        account: (Option<Budget>, IpAddr),
+    ) -> Self {
         let mut earned = Credit::default();
         earned.earn(knock.size);
         Self {
@@ -52,7 +62,9 @@ impl Answer {
             knock,
             promised: None,
             tunnel: None,
-            refused: false,
+            refusal: None,
+            account,
+            shape: Shape::Random,
             expiry: now + PATIENCE,
             silence: PATIENCE,
         }
@@ -99,6 +111,14 @@ impl Answer {
         true
     }
 
+    /// Takes the granted shape's share of the budget.
+    pub(super) fn claim(&self) -> Result<Option<Share>, SessionError> {
+        let (budget, source) = &self.account;
+        budget
+            .as_ref()
+            .map_or(Ok(None), |budget| budget.claim(*source, &self.shape))
+    }
+
     /// When [`Self::write`] is due, or the session expires.
     pub(super) fn deadline(&self) -> Time {
         let write = self
@@ -123,7 +143,7 @@ impl Answer {
         let (plan, reply) = self
             .grant(request, options, own, entropy)
             .unwrap_or_else(|reason| {
-                self.refused = true;
+                self.refusal = Some(reason);
                 // In the default shape, which suits every `mtu` and is over soon.
                 let asked = Request::decode(request).map(|request| request.mtu.min(own.mtu));
                 let plan = Plan::new(Shape::Random, asked.unwrap_or(256), Direction::Down);
@@ -155,6 +175,9 @@ impl Answer {
             })?;
         let plan = Plan::new(shape.clone(), request.mtu.min(own.mtu), Direction::Down)
             .map_err(|_| SessionError::OptionsRefused)?;
+        self.shape = shape.clone();
+        // Only a trial, since the address may yet be forged.
+        self.claim()?;
         let (agreed, share) = exchange::answer(&request.public, request.share, entropy)
             .ok_or(SessionError::Version)?;
         let terms = Terms {

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::hash::Hash;
+use std::net::{IpAddr, Ipv4Addr};
 
 use rand::CryptoRng;
 
@@ -10,11 +11,15 @@ use super::plan::Plan;
 use super::{Drops, Entropy, Knock, TunnelId};
 use crate::handshake::Ticket;
 use crate::options::{OptionError, WireOptions};
+use crate::session::SessionError;
+use crate::session::budget::{Budget, Share};
+use crate::session::fair::Roster;
 use crate::shape::{Direction, Time};
 
-/// The most sessions that a bridge holds. Further clients get silence.
+/// The most sessions that a bridge holds. A further client displaces one of a source that has more,
+/// or gets silence.
 pub const MAX_SESSIONS: usize = 1024;
-/// The most handshakes under way. The oldest makes room for another.
+/// The most handshakes under way. The oldest of the source that has the most makes room.
 pub(super) const MAX_HANDSHAKES: usize = 256;
 
 /// What has happened on a bridge.
@@ -29,6 +34,10 @@ pub struct Tally {
     pub unfinished: u64,
     /// Clients that found [`MAX_SESSIONS`] sessions open.
     pub turned_away: u64,
+    /// Handshakes whose shape did not fit in `max-padding`.
+    pub over_budget: u64,
+    /// Sessions that were ended to make room for another source's.
+    pub displaced: u64,
     /// Messages towards clients that were dropped.
     pub drops: Drops,
 }
@@ -44,6 +53,10 @@ pub struct Switchboard<A> {
     established: HashMap<A, u64>,
     handshaking: HashMap<A, u64>,
     tunnels: HashMap<TunnelId, u64>,
+    sessions: Roster<Option<Share>>,
+    handshakes: Roster<()>,
+    source_of: fn(A) -> IpAddr,
+    budget: Option<Budget>,
     timers: BTreeSet<(Time, u64)>,
     tally: Tally,
     scratch: Vec<u8>,
@@ -76,12 +89,21 @@ impl<A: Copy + Eq + Hash> Switchboard<A> {
             established: HashMap::new(),
             handshaking: HashMap::new(),
             tunnels: HashMap::new(),
+            sessions: Roster::default(),
+            handshakes: Roster::default(),
+            source_of: |_| Ipv4Addr::UNSPECIFIED.into(),
+            budget: None,
             timers: BTreeSet::new(),
             tally: Tally::default(),
             scratch: Vec::new(),
             wire: Vec::new(),
             entropy: Box::new(entropy),
         })
+    }
+
+    /// Shares the sessions, and this budget, among the sources of the addresses.
+    pub(crate) fn share(&mut self, budget: Budget, source_of: fn(A) -> IpAddr) {
+        (self.budget, self.source_of) = (Some(budget), source_of);
     }
 
     /// Takes a datagram, and passes the tunnel, flow and bytes of each new message to `deliver`.
@@ -112,21 +134,11 @@ impl<A: Copy + Eq + Hash> Switchboard<A> {
         let (Some(serial), Some(tunnel)) = (serial, offer(self, serial)) else {
             return false;
         };
-        if let Some(tunnel) = tunnel {
-            // A straggler from an attempt that the client gave up must not end its successor.
-            if self.tunnels.get(&tunnel).is_some_and(|live| *live > serial) {
-                if let Some(entry) = self.entries.get_mut(&serial) {
-                    entry.answer.tunnel = None;
-                }
-                self.close(Some(serial));
-                return true;
+        if let Some(Err(refusal)) = tunnel.map(|tunnel| self.establish(from, serial, tunnel)) {
+            if let Some(entry) = self.entries.get_mut(&serial) {
+                (entry.answer.tunnel, entry.answer.refusal) = (None, refusal);
             }
-            self.handshaking.remove(&from);
-            self.close(self.established.get(&from).copied());
-            self.close(self.tunnels.get(&tunnel).copied());
-            self.established.insert(from, serial);
-            self.tunnels.insert(tunnel, serial);
-            self.tally.established += 1;
+            self.close(Some(serial));
         }
         self.set_timer(serial);
         true
@@ -144,16 +156,25 @@ impl<A: Copy + Eq + Hash> Switchboard<A> {
 
     /// Starts a session for a knock whose ticket the replay filter has admitted.
     pub fn admit(&mut self, now: Time, from: A, knock: Knock) {
-        if self.established.len() >= self.max_sessions {
+        let source = (self.source_of)(from);
+        if self.is_full() && self.sessions.yielding_to(source).is_none() {
             self.tally.turned_away += 1;
             return;
         }
         self.close(self.handshaking.get(&from).copied());
-        let open = self.established.len() + self.handshaking.len();
-        if self.handshaking.len() >= MAX_HANDSHAKES || open >= self.max_sessions {
-            self.close(self.handshaking.values().copied().min());
+        if self.handshaking.len() >= MAX_HANDSHAKES {
+            self.close(
+                self.handshakes
+                    .oldest_of_heaviest()
+                    .map(|(seat, ())| seat.1),
+            );
         }
-        let answer = Box::new(Answer::new(knock, &self.plan, now));
+        let answer = Box::new(Answer::new(
+            knock,
+            &self.plan,
+            now,
+            (self.budget.clone(), source),
+        ));
         self.serial += 1;
         let entry = Entry {
             answer,
@@ -162,6 +183,7 @@ impl<A: Copy + Eq + Hash> Switchboard<A> {
         };
         self.entries.insert(self.serial, entry);
         self.handshaking.insert(from, self.serial);
+        self.handshakes.set((source, self.serial), Some(()));
         self.set_timer(self.serial);
     }
 
@@ -214,6 +236,43 @@ impl<A: Copy + Eq + Hash> Switchboard<A> {
         std::mem::take(&mut self.tally)
     }
 
+    fn is_full(&self) -> bool {
+        self.established.len() >= self.max_sessions
+    }
+
+    /// Makes a session of a finished handshake. Only now is its address proven, so only now may it
+    /// take anything from another.
+    fn establish(
+        &mut self,
+        from: A,
+        serial: u64,
+        tunnel: TunnelId,
+    ) -> Result<(), Option<SessionError>> {
+        // A straggler from an attempt that the client gave up must not end its successor.
+        if self.tunnels.get(&tunnel).is_some_and(|live| *live > serial) {
+            return Err(None);
+        }
+        self.close(self.established.get(&from).copied());
+        self.close(self.tunnels.get(&tunnel).copied());
+        let share = self.entries.get(&serial).ok_or(None)?.answer.claim()?;
+        let source = (self.source_of)(from);
+        if self.is_full() {
+            let (_, displaced) = self
+                .sessions
+                .yielding_to(source)
+                .ok_or(SessionError::Full)?;
+            self.close(Some(displaced));
+            self.tally.displaced += 1;
+        }
+        self.handshaking.remove(&from);
+        self.handshakes.set((source, serial), None);
+        self.established.insert(from, serial);
+        self.sessions.set((source, serial), Some(share));
+        self.tunnels.insert(tunnel, serial);
+        self.tally.established += 1;
+        Ok(())
+    }
+
     fn run(&mut self, now: Time, serial: u64, transmit: &mut impl FnMut(A, &[u8])) {
         let Some(entry) = self.entries.get_mut(&serial) else {
             return;
@@ -244,17 +303,21 @@ impl<A: Copy + Eq + Hash> Switchboard<A> {
             return;
         };
         self.timers.remove(&(entry.timer, serial));
+        let seat = ((self.source_of)(entry.address), serial);
+        self.sessions.set(seat, None);
+        self.handshakes.set(seat, None);
         if let Some(tunnel) = entry.answer.tunnel {
             self.established.remove(&entry.address);
             self.tunnels.remove(&tunnel);
             return;
         }
         self.handshaking.remove(&entry.address);
-        if entry.answer.refused {
-            self.tally.refused += 1;
-        } else {
-            self.tally.unfinished += 1;
-        }
+        *match entry.answer.refusal {
+            None => &mut self.tally.unfinished,
+            Some(SessionError::Full) => &mut self.tally.turned_away,
+            Some(SessionError::OverBudget { .. }) => &mut self.tally.over_budget,
+            Some(_) => &mut self.tally.refused,
+        } += 1;
     }
 }
 

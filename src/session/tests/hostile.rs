@@ -78,7 +78,7 @@ fn absurd_options_are_refused() {
     assert_eq!(
         greedy.error(),
         Some(SessionError::ShapeRefused {
-            max_rate: 4_000_000
+            max_rate: 4_100_000
         })
     );
 }

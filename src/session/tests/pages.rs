@@ -113,5 +113,5 @@ fn top_rate_counts_against_max_rate() {
         max_rate: 1_000_000,
     };
     assert_eq!(outcome("shape=pages"), Some(refused));
-    assert_eq!(outcome("shape=pages top-rate=1M"), None);
+    assert_eq!(outcome("shape=pages top-rate=990k"), None);
 }

@@ -133,7 +133,7 @@ async fn play(mut end: End, side: usize, conduct: Conduct, received: &mut Vec<u8
             }
         }
     };
-    let clean = match conduct.manner {
+    match conduct.manner {
         Manner::Duplex => tokio::join!(write, read).1,
         Manner::WriteFirst => (write.await, read.await).1,
         Manner::Leave => (write.await, false).1,
@@ -142,8 +142,7 @@ async fn play(mut end: End, side: usize, conduct: Conduct, received: &mut Vec<u8
             let both = timeout(at, async { tokio::join!(write, read).1 });
             both.await.unwrap_or(false)
         }
-    };
-    clean
+    }
 }
 
 /// Gives the session its application, as the binary does, and waits for the session's end.

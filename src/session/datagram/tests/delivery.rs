@@ -272,6 +272,55 @@ fn handshakes_and_sessions_are_capped() {
     );
 }
 
+/// A bridge on which each host is a source.
+fn shared(options: &str) -> World {
+    let mut world = World::with(options, "", 1);
+    let budget = crate::session::budget::Budget::new(&world.options);
+    world
+        .board
+        .share(budget, |(host, _)| [192, 0, 2, host].into());
+    world
+}
+
+/// Starts another client on `host`, from a port of its own, and returns whether it got in.
+fn joins(world: &mut World, host: u8, port: u64, options: &str) -> bool {
+    let line = pairs(&format!("cert={} {options}", world.identity.cert()));
+    let options = ClientOptions::parse(&line).unwrap().0;
+    world.client = Client::new(options, Rng::seed_from_u64(port)).unwrap();
+    (world.host, world.first_port) = (host, 100 * port);
+    world.up(0, b"hello");
+    world.run(600);
+    world.client.is_established()
+}
+
+#[test]
+fn one_host_may_fill_the_bridge_but_gives_way_to_another() {
+    let mut world = shared("");
+    world.board.max_sessions = 4;
+    let hosts = [1, 1, 1, 1, 1, 2, 1, 2, 2];
+    let joined: Vec<_> = (1..)
+        .zip(hosts)
+        .map(|(port, host)| u8::from(joins(&mut world, host, port, "")))
+        .collect();
+    assert_eq!(joined, [1, 1, 1, 1, 0, 1, 0, 1, 0]);
+    let tally = world.board.take_tally();
+    assert_eq!(
+        (world.board.sessions(), tally.displaced, tally.turned_away),
+        (4, 2, 3)
+    );
+}
+
+#[test]
+fn shape_beyond_the_budget_is_refused_until_a_session_ends() {
+    let (mut world, shape) = (shared("max-padding=150k"), "shape=constant");
+    assert!(joins(&mut world, 1, 1, shape));
+    assert!(!joins(&mut world, 1, 2, shape));
+    assert!(joins(&mut world, 2, 3, shape));
+    world.run(40_000);
+    assert!(world.board.take_tally().over_budget > 0);
+    assert!(joins(&mut world, 1, 4, shape));
+}
+
 #[test]
 fn keys_change_through_loss_and_reordering() {
     let (chain, mut rng) = (Key::from_bytes([1; 32]), Rng::seed_from_u64(13));

@@ -80,6 +80,7 @@ struct World {
     now: Time,
     client: Client,
     host: u8,
+    first_port: u64,
     board: Switchboard<Address>,
     options: ServerOptions,
     identity: Identity,
@@ -110,6 +111,7 @@ impl World {
             now: Time::ZERO,
             client: Client::new(client, Rng::from_rng(&mut rng)).unwrap(),
             host: 1,
+            first_port: 0,
             board: Switchboard::new(options.wire.clone(), rng).unwrap(),
             options,
             identity,
@@ -185,7 +187,7 @@ impl World {
     }
 
     fn address(&self) -> Address {
-        (self.host, self.client.attempts())
+        (self.host, self.first_port + self.client.attempts())
     }
 
     fn transmit(&mut self, way: Direction, address: Address, bytes: Vec<u8>) {

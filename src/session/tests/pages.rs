@@ -57,7 +57,7 @@ fn close_does_not_cut_an_upload_short() {
         assert_eq!(pair.bridge.received.len(), request);
         conduct(&pair)
     };
-    assert!(wire(900_000) == wire(1_300_000));
+    assert!(wire(1_200_000) == wire(1_700_000));
 }
 
 #[test]

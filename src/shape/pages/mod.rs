@@ -2,7 +2,7 @@
 //!
 //! | Write | From | When |
 //! |---|---|---|
-//! | Note | Either side | A few cells at most are waiting, and no round is on |
+//! | Note | Either side | A few cells are waiting, and no round is on |
 //! | Round | The bridge | More is waiting, or it hears a call |
 //! | Echo | The client | It has heard bytes: one for every six. This is its half of a round |
 //! | Call | The client | More than a few cells are waiting, and no round is on |
@@ -15,9 +15,11 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use self::notes::{BEAT, NOTE, NOTE_GAP, Notes};
 use self::round::Round;
 use super::{Direction, Schedule, Size, Time};
 
+mod notes;
 mod round;
 #[cfg(test)]
 mod tests;
@@ -26,13 +28,9 @@ mod tests;
 const TICK: Duration = Duration::from_millis(25);
 pub(super) const TICKS_PER_SECOND: u64 = 40;
 
-/// Holds one Tor cell with the overhead of TLS and of a record.
-const NOTE: usize = 600;
-const NOTE_GAP: Duration = Duration::from_millis(50);
-/// The largest backlog that leaves in notes.
-const SMALL: usize = 3 * NOTE;
-
-/// Bytes this far ahead of the pace of notes are a round or a call.
+/// Bytes per second that pass for notes: twice their pace, so that jitter does not add up.
+const QUIET_RATE: f64 = 12_000.0;
+/// Bytes this far ahead of that are a round or a call.
 const LOUD: usize = 4 * NOTE;
 /// Loud even if a slow path spreads it out, and some of it counts as echo.
 const CALL: usize = 7 * NOTE;
@@ -100,6 +98,7 @@ impl Pages {
         let side = Side {
             settings: *self,
             next: start,
+            notes: Notes::default(),
             round: None,
             unechoed: 0,
             ear: Ear::default(),
@@ -114,7 +113,7 @@ impl Pages {
 /// Tells the peer's rounds and calls from its notes, by the count of bytes alone.
 #[derive(Default)]
 struct Ear {
-    /// How far the peer was ahead of the pace of notes, in bytes, at `heard`.
+    /// How far the peer was ahead of [`QUIET_RATE`], in bytes, at `heard`.
     lead: usize,
     heard: Time,
     /// Until then a round may be on.
@@ -124,8 +123,8 @@ struct Ear {
 impl Ear {
     /// Returns whether the peer is loud.
     fn hear(&mut self, now: Time, bytes: usize) -> bool {
-        let notes = now.saturating_sub(self.heard).div_duration_f64(NOTE_GAP);
-        self.lead = self.lead.saturating_sub((notes * NOTE as f64) as usize) + bytes;
+        let quiet = now.saturating_sub(self.heard).as_secs_f64() * QUIET_RATE;
+        self.lead = self.lead.saturating_sub(quiet as usize) + bytes;
         self.heard = now;
         let loud = self.lead > LOUD;
         if loud {
@@ -140,6 +139,7 @@ struct Side {
     settings: Pages,
     /// No write leaves before this.
     next: Time,
+    notes: Notes,
     round: Option<Round>,
     /// The bridge's bytes that the client has yet to echo. Every byte from the client pays for
     /// some, and both sides count alike.
@@ -157,25 +157,43 @@ impl Side {
     fn start_round(&mut self, now: Time) {
         if self.round.is_none() {
             (self.round, self.next) = (Some(Round::default()), now);
+            self.notes = Notes::paused(self.ear.hold);
         }
     }
 
+    fn is_running(&self) -> bool {
+        self.round.is_some() || self.notes.is_running()
+    }
+
+    /// Whether the write that is due is a note.
+    fn note(&mut self, now: Time, backlog: usize) -> bool {
+        if !self.notes.is_running() {
+            self.next = now;
+        }
+        let is_note = self.notes.write(now, backlog);
+        if is_note {
+            self.tick(now, NOTE_GAP);
+        }
+        is_note
+    }
+
     /// The size of the next write of this side's round, if one is on.
-    fn round_write(&mut self, backlog: usize) -> Option<usize> {
+    fn round_write(&mut self, now: Time, backlog: usize) -> Option<usize> {
         let (size, rest) = self.round.take()?.write(&self.settings, backlog);
         self.round = rest;
+        self.tick(now, TICK);
         Some(size)
     }
 
     /// Keeps to the grid, so that lateness never adds up and a stall is followed by no burst.
-    fn tick(&mut self, now: Time) {
-        let late = now.saturating_sub(self.next) + TICK / 2;
-        let missed = u32::try_from(late.as_nanos() / TICK.as_nanos()).unwrap_or(u32::MAX);
-        self.next += TICK + TICK * missed;
+    fn tick(&mut self, now: Time, gap: Duration) {
+        let late = now.saturating_sub(self.next) + gap / 2;
+        let missed = u32::try_from(late.as_nanos() / gap.as_nanos()).unwrap_or(u32::MAX);
+        self.next += gap + gap * missed;
     }
 
     fn rests_from(&self) -> Option<Time> {
-        self.round.is_none().then_some(self.ear.hold)
+        (!self.is_running()).then_some(self.ear.hold)
     }
 
     /// A driver tops up a queue that is half empty, and half must show an upload or fill a write.
@@ -188,20 +206,19 @@ struct Bridge(Side);
 
 impl Schedule for Bridge {
     fn deadline(&self, backlog: usize) -> Option<Time> {
-        (self.0.round.is_some() || backlog > 0).then_some(self.0.next)
+        if self.0.is_running() {
+            Some(self.0.next)
+        } else {
+            (backlog > 0).then_some(self.0.next.max(self.0.notes.pause))
+        }
     }
 
     fn next_write(&mut self, now: Time, backlog: usize) -> Size {
         let side = &mut self.0;
-        if backlog > SMALL {
+        if side.round.is_none() && !side.note(now, backlog) {
             side.start_round(now);
         }
-        let size = side.round_write(backlog);
-        match size {
-            Some(_) => side.tick(now),
-            None => side.next = now + NOTE_GAP,
-        }
-        let size = size.unwrap_or(NOTE);
+        let size = side.round_write(now, backlog).unwrap_or(NOTE);
         side.unechoed = side.unechoed.saturating_add(size);
         Size::Paced(size)
     }
@@ -210,6 +227,11 @@ impl Schedule for Bridge {
         let side = &mut self.0;
         let beyond_echo = bytes.saturating_sub(side.unechoed / ECHO_RATIO);
         side.unechoed -= (bytes - beyond_echo) * ECHO_RATIO;
+        // How long the first reply took would tell how far away its server is. Only a longer
+        // silence starts a pause, so that arrivals cannot hold data back for ever.
+        if now >= side.ear.heard + 2 * BEAT {
+            side.notes.pause = side.notes.pause.max(now + BEAT);
+        }
         if side.ear.hear(now, beyond_echo) && side.round.is_none() {
             side.wait_after_arrival(now);
             side.start_round(side.next);
@@ -234,7 +256,7 @@ impl Client {
     }
 
     fn is_ticking(&self) -> bool {
-        self.0.round.is_some() || self.echo() > 0
+        self.0.is_running() || self.echo() > 0
     }
 }
 
@@ -243,28 +265,27 @@ impl Schedule for Client {
         if self.is_ticking() || backlog > UPLOAD {
             Some(self.0.next)
         } else {
-            (backlog > 0).then_some(self.0.next.max(self.0.ear.hold))
+            (backlog > 0).then_some(self.0.next.max(self.0.notes.pause))
         }
     }
 
     fn next_write(&mut self, now: Time, backlog: usize) -> Size {
-        let echo = self.echo();
+        let (echo, held) = (self.echo(), now < self.0.notes.pause);
         let side = &mut self.0;
         if backlog > UPLOAD {
             side.start_round(now);
         }
-        let size = if let Some(size) = side.round_write(backlog) {
-            side.tick(now);
+        let size = if let Some(size) = side.round_write(now, backlog) {
             size
-        } else if backlog == 0 || now < side.ear.hold {
-            side.tick(now);
+        } else if !side.is_running() && (held || backlog == 0) {
+            side.tick(now, TICK);
             0
-        } else if backlog > SMALL {
-            (side.next, side.ear.hold) = (now + NOTE_GAP, now + HOLD);
-            CALL
-        } else {
-            side.next = now + NOTE_GAP;
+        } else if side.note(now, backlog) {
             NOTE
+        } else {
+            (side.next, side.ear.hold) = (now + TICK, now + HOLD);
+            side.notes = Notes::paused(side.ear.hold);
+            CALL
         };
         let size = size.max(echo);
         side.unechoed = side.unechoed.saturating_sub(size * ECHO_RATIO);
@@ -273,7 +294,9 @@ impl Schedule for Client {
 
     fn hear(&mut self, now: Time, bytes: usize) {
         let was_ticking = self.is_ticking();
-        self.0.ear.hear(now, bytes);
+        if self.0.ear.hear(now, bytes) {
+            self.0.notes = Notes::paused(self.0.ear.hold);
+        }
         self.0.unechoed = self.0.unechoed.saturating_add(bytes);
         if self.is_ticking() && !was_ticking {
             self.0.wait_after_arrival(now);

@@ -8,7 +8,7 @@ use super::{Pages, TICKS_PER_SECOND};
 /// Writes are counted, not seconds, so a round has the same bytes on a path that stalls.
 pub(super) const STAGES: [(u32, u64); 8] = [
     (180, 1),
-    (270, 1),
+    (270, 2),
     (405, 2),
     (608, 3),
     (912, 6),

@@ -255,16 +255,70 @@ fn request_of_several_cells_calls_a_round_and_its_size_does_not_show() {
     }
 }
 
+/// Keys at these times from 2 s on, each answered `answer` ms later.
+fn typing(times: impl IntoIterator<Item = u64>, answer: u64) -> Vec<Message> {
+    let key = |time: u64| {
+        [
+            (ms(2000 + time), Up, 573),
+            (ms(2000 + time + answer), Down, 573),
+        ]
+    };
+    times.into_iter().flat_map(key).collect()
+}
+
 #[test]
-fn typing_starts_no_round_and_waits_for_none() {
-    let key = |n: u64| [(ms(100 + 130 * n), Up, 573), (ms(200 + 130 * n), Down, 573)];
-    let keys: Vec<_> = (0..500).flat_map(key).collect();
+fn lone_key_leaves_at_once_and_its_answer_after_one_beat() {
+    for answer in [60, 300, 600] {
+        let [client, bridge] = run(Pages::default(), smooth(100), &typing([0], answer));
+        assert_eq!(client.writes, [(ms(2000), NOTE)]);
+        assert_eq!(bridge.writes, [(ms(2050) + BEAT, NOTE)]);
+    }
+}
+
+#[test]
+fn typing_starts_no_round_and_its_rhythm_does_not_show() {
     for round_trip in [20, 100, 800] {
-        let ends = run(Pages::default(), smooth(round_trip), &keys);
-        for (end, start) in ends.iter().zip([100, 200]) {
-            let notes = (0..500).map(|n| (ms(start + 130 * n), NOTE));
-            assert!(notes.eq(end.writes.iter().copied().filter(|write| write.1 != ECHO)));
-        }
+        let [fast, slow] = [125, 500].map(|gap| {
+            let times = (0..=30_500).step_by(gap);
+            run(Pages::default(), smooth(round_trip), &typing(times, 1500))
+        });
+        assert!(fast.iter().all(|end| end.emptied < ms(34_300)));
+        assert!(
+            fast.iter()
+                .flat_map(|end| &end.writes)
+                .all(|write| write.1 <= NOTE)
+        );
+        assert!(fast[0].writes[..300] == slow[0].writes[..300]);
+    }
+}
+
+#[test]
+fn exchanges_that_begin_a_load_do_not_show() {
+    let wire = |up: &[u64], down: &[(u64, usize)]| {
+        let up = up.iter().map(|&time| (ms(2000 + time), Up, 573));
+        let down = down
+            .iter()
+            .map(|&(time, size)| (ms(2000 + time), Down, size));
+        let messages: Vec<_> = up.chain(down).collect();
+        run(Pages::default(), smooth(20), &messages).map(|end| end.writes)
+    };
+    let near = wire(
+        &[0, 330, 800, 1400],
+        &[(250, 573), (720, 573), (1350, 4800), (1900, 300_000)],
+    );
+    let far = wire(&[0, 500, 1150], &[(420, 573), (900, 4800), (1500, 100_000)]);
+    assert!(near == far);
+}
+
+#[test]
+fn arrivals_cannot_hold_data_back() {
+    for gap in [100, 599, 600, 1199, 1200] {
+        let mut bridge = Pages::default().schedule(Down, Time::ZERO);
+        let free = (1..30).any(|n| {
+            bridge.hear(ms(5000 + gap * n), 1);
+            bridge.deadline(573) < Some(ms(5000 + gap * (n + 1)))
+        });
+        assert!(free, "{gap}");
     }
 }
 
@@ -285,11 +339,16 @@ fn idle_tor_costs_under_40_mb_a_day() {
 }
 
 #[test]
-fn trickle_does_not_keep_a_round_going() {
-    let mut messages = vec![(ms(100), Down, 9000)];
-    messages.extend((1..600).map(|n| (ms(100 + 100 * n), Down, 573)));
-    let [_, bridge] = run(Pages::default(), smooth(100), &messages);
-    assert!(bridge.bytes() < SHORTEST + 600 * NOTE);
+fn typing_neither_prolongs_a_round_nor_starts_the_next() {
+    let mut messages = typing((0..60_000).step_by(125), 200);
+    messages.push((ms(1900), Down, 9000));
+    for round_trip in [20, 800] {
+        let [_, bridge] = run(Pages::default(), smooth(round_trip), &messages);
+        assert_eq!(
+            bridge.writes.iter().filter(|write| write.1 > NOTE).count(),
+            180
+        );
+    }
 }
 
 #[test]

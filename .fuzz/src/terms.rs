@@ -16,6 +16,8 @@ enum Shape {
     /// Bytes and milliseconds, up and then down.
     Constant([(u16, u16); 2]),
     Adaptive(u16),
+    /// The first and the top rate, in kB/s.
+    Pages(u16, u16),
     /// The first value of each table, and the step to the second.
     Mimic([(u16, u8); 4]),
 }
@@ -29,6 +31,7 @@ impl Terms<'_> {
                 "constant size={up} interval={up_ms}ms down-size={down} down-interval={down_ms}ms"
             ),
             Shape::Adaptive(epoch) => format!("adaptive epoch={epoch}ms"),
+            Shape::Pages(rate, top) => format!("pages rate={rate}k top-rate={top}k"),
             Shape::Mimic(tables) => {
                 let mut model = vec![1];
                 for (first, step) in tables {

@@ -22,7 +22,8 @@ const UPSTREAM_CHECK: Duration = Duration::from_secs(1);
 
 const EXAMPLES: &str = "\
 Common options:
-  shape=random|constant|adaptive|mimic|off   how writes are sized and timed
+  shape=NAME                                 random, pages, adaptive, constant, mimic or off
+  rate=BYTES top-rate=BYTES                  with shape=pages
   size=BYTES interval=TIME                   with shape=constant
   profile=FILE                               with shape=mimic
   max-rate=BYTES                             the most per second that a client's shape may cost

@@ -3,7 +3,7 @@ use std::time::Duration;
 use super::*;
 use crate::options::WireOptions;
 use crate::shape::Direction::{Down, Up};
-use crate::shape::{Adaptive, Constant, Pace, Shape};
+use crate::shape::{Adaptive, Constant, Pace, Pages, Shape};
 
 fn ms(count: u64) -> Duration {
     Duration::from_millis(count)
@@ -36,6 +36,18 @@ fn message_waits_until_its_last_byte_has_a_tick() {
         replay.writes.last().unwrap().time,
         replay.messages[0].time + ms(2300)
     );
+}
+
+#[test]
+fn padding_after_the_last_message_is_part_of_the_cost() {
+    let replay = play(Shape::Pages(Pages::default()), "0,s,1\n30000000000,r,60000");
+    let after = replay
+        .writes
+        .iter()
+        .filter(|write| write.time >= replay.messages[1].time);
+    assert_eq!(after.map(|write| write.size).sum::<usize>(), 180 * 3500);
+    assert_eq!(replay.finished, replay.messages[1].time + ms(500));
+    assert_eq!(replay.slowdown(), Some(30.5 / 30.0));
 }
 
 #[test]

@@ -73,6 +73,44 @@ fn slip_is_explained_and_costs_no_file() {
 }
 
 #[test]
+fn wires_are_written_as_traces_under_their_own_names() {
+    let folder = folder();
+    let path = |name: &str| folder.path().join(name);
+    for number in 0..999 {
+        fs::write(path(&format!("traces/{number}.log")), "0,s,9").unwrap();
+    }
+    let printed = shape(
+        folder.path(),
+        "preview shape=off --trace traces --wire-out new/wires",
+    );
+    assert!(printed.unwrap().ends_with("all 1001\n"));
+    assert_eq!(fs::read_dir(path("new/wires")).unwrap().count(), 1001);
+    let wire = fs::read_to_string(path("new/wires/a")).unwrap();
+    assert!(
+        wire.starts_with("0,s,") && wire.ends_with("\n5000000,r,573\n"),
+        "{wire}"
+    );
+    shape(folder.path(), "preview --trace new/wires/a").unwrap();
+}
+
+#[test]
+fn wire_replaces_no_trace_and_no_other_wire() {
+    let folder = folder();
+    let refusal =
+        |words| shape(folder.path(), &format!("preview --trace traces {words}")).unwrap_err();
+    assert!(refusal("--wire-out traces").contains("would be lost"));
+    assert!(refusal("--wire-out new/../traces").contains("would be lost"));
+    fs::write(folder.path().join("a"), "0,s,1").unwrap();
+    assert!(refusal("a --wire-out wires").contains("two traces are named"));
+    assert!(refusal("--wire-out web.pcap").contains("cannot make the folder"));
+    assert!(refusal("--wire-out wires --compare").contains("cannot be used with"));
+    assert_eq!(
+        fs::read(folder.path().join("traces/b")).unwrap(),
+        b"0,r,9000\n"
+    );
+}
+
+#[test]
 fn manual_has_a_valid_profile_and_a_command_that_draws() {
     let (root, folder) = (Path::new(env!("CARGO_MANIFEST_DIR")), folder());
     let manual = fs::read_to_string(root.join("docs/shaping.md")).unwrap();

@@ -192,6 +192,7 @@ fn settings_that_cannot_work_are_refused_and_idle_ones_named() {
         ("shape=constant down-size=63", "64 down"),
         ("shape=constant size=1445", "raise mtu"),
         ("shape=constant mtu=1000", "raise mtu"),
+        ("shape=pages", "does not work over UDP"),
     ] {
         assert!(
             check(words).unwrap_err().to_string().contains(remedy),

@@ -20,6 +20,7 @@ readelf --dynamic "$tree/usr/bin/schlep" | grep -q NEEDED || depends=
 for script in postinst prerm postrm; do
     install -Dm755 "$here/debian/$script.sh" "$tree/DEBIAN/$script"
 done
+install -m644 "$here/debian/triggers" "$tree/DEBIAN/triggers"
 (cd "$tree" && find etc -type f | sed 's|^|/|' | sort) >"$tree/DEBIAN/conffiles"
 (cd "$tree" && find usr -type f -exec md5sum {} + | sort -k 2) >"$tree/DEBIAN/md5sums"
 cat >"$tree/DEBIAN/control" <<END

@@ -65,6 +65,18 @@ printf '@{PROC}=/proc/\n@{pid}=[0-9]*\nprofile t {\ninclude <local/system_tor>\n
 "$SCHLEP_TOOLS/bin/apparmor_parser" --skip-kernel-load --skip-cache --debug \
     --Include "$root/etc/apparmor.d" "$work/profile" | grep -q 'bin/schlep' ||
     fail "the AppArmor rule does not reach tor's profile"
+# A stand-in for tor, whose purge deletes the local rules as the real one's does.
+mkdir -p "$work/tor/DEBIAN" "$work/tor/etc/apparmor.d"
+touch "$work/tor/etc/apparmor.d/system_tor"
+echo /etc/apparmor.d/system_tor >"$work/tor/DEBIAN/conffiles"
+printf 'Package: tor\nVersion: 1\nArchitecture: all\nMaintainer: none\nDescription: none\n' \
+    >"$work/tor/DEBIAN/control"
+dpkg-deb --root-owner-group --build "$work/tor" "$work/tor.deb"
+dpkg --install "$work/tor.deb"
+dpkg --purge tor
+rm "$root/etc/apparmor.d/local/system_tor"
+dpkg --install "$work/tor.deb"
+grep -q schlep "$root/etc/apparmor.d/local/system_tor" || fail "tor came back without the rule"
 dpkg --purge schlep
 if grep schlep "$root/etc/apparmor.d/local/system_tor"; then fail "a purge left the rule"; fi
 

@@ -83,7 +83,11 @@ impl Run {
 
     /// `inert` bytes must change nothing that a censor could see.
     fn receive(&mut self, mut wire: Vec<u8>, inert: bool) -> Vec<u8> {
-        let visible = |s: &Session| (s.write_deadline(0), s.timer_deadline(), s.wire(), s.error());
+        let visible = |s: &Session| {
+            // Before that, a bridge keeps pace with the count of bytes, whatever they are.
+            let write = s.write_deadline(0).filter(|_| s.is_established());
+            (write, s.timer_deadline(), s.wire(), s.error())
+        };
         let (before, mut data) = (visible(&self.session), Vec::new());
         self.session.receive(self.now, &mut wire, &mut data);
         assert!(!(inert && self.deaf) || visible(&self.session) == before);

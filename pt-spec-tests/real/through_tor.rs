@@ -79,6 +79,29 @@ fn client_fetches_a_file_with_the_peer_as_its_transport() {
     assert!(down.concat().len() > file.len(), "it went another way");
 }
 
+#[cfg(unix)]
+#[test]
+fn bridge_whose_port_was_taken_comes_up_at_a_reload() {
+    let (schlep, address) = (schlep(), free_address());
+    let taken = std::net::TcpListener::bind(address).unwrap();
+    let torrc = format!(
+        "BridgeRelay 1\nORPort {}\nServerTransportPlugin schlep exec {}\n\
+         ServerTransportListenAddr schlep {address}\n",
+        free_address(),
+        schlep.path
+    );
+    let mut tor = crate::tor::Home::new().start(crate::tor::NO_NETWORK, &torrc);
+    tor.process.wait_for("encountered a method error");
+    drop(taken);
+    let reload = format!("kill -HUP {}", tor.process.child.id());
+    let sent = std::process::Command::new("sh")
+        .args(["-c", &reload])
+        .status();
+    assert!(sent.unwrap().success());
+    tor.process.wait_for("Received reload signal");
+    assert_eq!(tor.transport("schlep"), address);
+}
+
 const BRIDGES: [&str; 4] = [
     "public-bridge.torrc",
     "private-bridge.torrc",

@@ -22,4 +22,6 @@ mod endings;
 #[cfg(target_os = "linux")]
 mod floods;
 mod probes;
+#[cfg(target_os = "linux")]
+mod sharing;
 mod tunnel;

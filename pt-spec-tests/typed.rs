@@ -27,7 +27,7 @@ fn typed_option_is_never_dropped() {
 #[test]
 fn options_file_in_the_home_directory_works_however_it_was_saved() {
     for saved in [
-        "\u{feff}{\r\n  // padded\r\n  \u{201c}Schlep\u{201d}: {\"shape\": \"constant\", \"size\": 700}\r\n}",
+        "\u{feff}{\r\n  // padded\r\n  \u{201c}Schlep\u{201d}: {\"shape\": \"constant\", \"size\": 700},\r\n}",
         "# padded\r\nschlep:shape=constant\r\n\r\nschlep:size=700;\r\n",
     ] {
         let mut launch = Launch::server(echo()).flags("-optionsFile ~/options");

@@ -7,6 +7,9 @@ use schlep::options::{BridgeLine, ClientOptions};
 use schlep_fuzz::assert_showable;
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
+    if let Ok(all) = BridgeLine::parse_all(text) {
+        assert!(!all.is_empty() && all.iter().flatten().count() <= BridgeLine::MAX_LINES);
+    }
     let Ok(line) = text.parse::<BridgeLine>().map_err(assert_showable) else {
         return;
     };

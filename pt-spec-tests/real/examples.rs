@@ -84,3 +84,36 @@ fn set(torrc: &str, start: &str, new: &str) -> String {
     let old = torrc.lines().find(|line| line.starts_with(start)).unwrap();
     torrc.replace(old, new)
 }
+
+#[test]
+fn line_for_tor_browser_keeps_the_browser_s_own_transports() {
+    let page = include_str!("../../docs/connecting.md");
+    let (_, section) = page.split_once("## Tor Browser").unwrap();
+    let line = section
+        .lines()
+        .find(|line| line.contains(" exec "))
+        .unwrap();
+    let home = TempDir::new().unwrap();
+    fs::write(home.path().join("torrc"), line).unwrap();
+    fs::write(
+        home.path().join("defaults"),
+        "ClientTransportPlugin obfs4 exec /bin/true",
+    )
+    .unwrap();
+    let dumped = Command::new(crate::tools::tool("tor"))
+        .args([
+            "--defaults-torrc",
+            "defaults",
+            "-f",
+            "torrc",
+            "--dump-config",
+            "full",
+        ])
+        .current_dir(&home)
+        .output();
+    let dumped = String::from_utf8(dumped.unwrap().stdout).unwrap();
+    assert!(
+        dumped.contains("obfs4 exec") && dumped.contains("schlep exec"),
+        "{dumped}"
+    );
+}

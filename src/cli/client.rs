@@ -2,24 +2,32 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use clap::{ArgGroup, Args};
 use tokio::io::AsyncWriteExt;
 
 use super::address;
-use super::arguments::{Line, Remote};
+use super::lines::{Lines, Source};
 use super::stdio::Stdio;
+use crate::net::roster::Roster;
 use crate::net::udp::{Port, UdpClient};
-use crate::net::{self, App, Connecting, DialError};
-use crate::session::SessionError;
+use crate::net::{self, App, Dialer, Link};
+use crate::state::last_bridge;
 
 const EXAMPLES: &str = "\
+With several lines, the client keeps to one bridge while it works, and goes on to the next when it
+does not connect. It follows changes to --line-file.
+
 Examples:
   schlep client --listen 127.0.0.1:2222 'Bridge schlep 192.0.2.1:8443 cert=CERT'
   schlep client --listen 2222 --line-file bridge.txt shape=adaptive
   schlep client --udp --listen 51820 --line-file bridge.txt
   ssh -o ProxyCommand='schlep client --stdio --line-file bridge.txt' user@host";
+
+/// How often a UDP client looks at its file. Over TCP, each connection does.
+const FILE_POLL: Duration = Duration::from_secs(1);
 
 /// Carry local connections to the service behind a bridge
 #[derive(Args)]
@@ -35,74 +43,100 @@ pub(super) struct Client {
     #[arg(long, conflicts_with_all = ["stdio", "proxy"])]
     udp: bool,
     #[command(flatten)]
-    line: Line,
+    lines: Lines,
 }
 
 impl Client {
     pub(super) async fn run(self) -> Result<()> {
         ensure!(
-            !(self.stdio && self.line.reads_stdin()),
+            !(self.stdio && self.lines.reads_stdin()),
             "with --stdio, standard input carries the data; give --line-file a file"
         );
-        let remote = self.line.read()?;
+        let (mut source, roster) = (self.lines.read(self.udp)?, Arc::default());
+        source.fill(&roster)?;
         match self.listen {
-            Some(address) if self.udp => serve_udp(address, &remote).await,
-            Some(address) => serve(address, Arc::new(remote)).await,
-            None => carry_stdio(&remote).await,
+            Some(address) if self.udp => serve_udp(address, source, roster).await,
+            Some(address) => serve(address, source, roster).await,
+            None => carry_stdio(&source.dialer, &roster).await,
         }
     }
 }
 
-async fn dial(remote: &Remote) -> Result<Connecting> {
-    let socket = remote
-        .dialer
-        .dial(&remote.target)
-        .await
-        .context("cannot reach the bridge")?;
-    Ok(net::connect(socket, &remote.options))
+fn announce(address: SocketAddr) {
+    if !address.ip().to_canonical().is_loopback() {
+        log::warn!(
+            "other machines can use the tunnel at {address}; a port alone after --listen keeps it private"
+        );
+    }
+    log::info!("listening on {address}");
 }
 
-async fn carry(remote: &Remote, app: impl App) -> Result<()> {
-    Ok(dial(remote).await?.await?.relay(app).await?)
-}
-
-async fn serve(address: SocketAddr, remote: Arc<Remote>) -> Result<()> {
+async fn serve(address: SocketAddr, mut source: Source, roster: Arc<Roster>) -> Result<()> {
     net::raise_descriptor_limit();
     let listener = net::listen(address)?;
-    log::info!("listening on {}", listener.local_addr()?);
+    announce(listener.local_addr()?);
     loop {
         let mut app = net::accept_app(&listener).await;
         // A failure to connect must not look like an empty reply.
         app.reset_on_drop(true);
-        let remote = remote.clone();
+        source.refresh(&roster);
+        let (roster, dialer) = (roster.clone(), source.dialer.clone());
         tokio::spawn(async move {
-            match carry(&remote, app).await {
+            // Boxed, so that the handshake's state is not kept for the life of the connection.
+            let connected = Box::pin(roster.connect(&dialer)).await;
+            let Ok((_, link)) = connected.map_err(|unreached| log::warn!("{unreached}")) else {
+                return;
+            };
+            match link.relay(app).await {
                 Ok(()) => log::debug!("a connection ended"),
-                Err(error) => log::warn!("{error:#}"),
+                Err(error) => log::warn!("{error}"),
             }
         });
     }
 }
 
-async fn serve_udp(address: SocketAddr, remote: &Remote) -> Result<()> {
-    let addresses = remote.target.resolve().await.map_err(DialError::Lookup)?;
-    let client = UdpClient::new(addresses, &remote.options)?;
+async fn serve_udp(address: SocketAddr, mut source: Source, roster: Arc<Roster>) -> Result<()> {
+    let client = UdpClient::among(roster.clone())?;
     let port = Port::bind(address)?;
-    log::info!("listening on {}", port.address());
+    announce(port.address());
+    tokio::spawn(async move {
+        loop {
+            tokio::time::sleep(FILE_POLL).await;
+            source.refresh(&roster);
+        }
+    });
     match client.serve(port).await? {}
 }
 
-async fn carry_stdio(remote: &Remote) -> Result<()> {
-    let stdio = Stdio::new()?;
-    let connecting = dial(remote).await?;
-    let closed = connecting.closed();
-    let outcome = async { connecting.await?.relay(stdio).await }.await;
-    if let Err(error @ SessionError::NoAnswer) = outcome {
-        // To exit now would close the wire at a fixed time, which a censor can provoke and
-        // recognise. So the user hears first, and the session closes on its random timer.
-        log::error!("{error}");
-        let _ = Stdio::new()?.shutdown().await;
+async fn carry_stdio(dialer: &Dialer, roster: &Roster) -> Result<()> {
+    let routes = roster.routes();
+    let named = |id: String| routes.iter().find(|route| route.id == id);
+    let recalled = last_bridge::recall().into_iter().find_map(named);
+    recalled.inspect(|route| roster.worked(route));
+    let mut stdio = Stdio::new()?;
+    match roster.connect(dialer).await {
+        Ok((route, link)) => {
+            if recalled
+                .or(routes.first())
+                .is_some_and(|first| first.id != route.id)
+            {
+                last_bridge::remember(&route.id);
+            }
+            let closed = link.closed();
+            let outcome = link.relay(stdio).await;
+            closed.await;
+            Ok(outcome?)
+        }
+        Err(unreached) => {
+            let error = anyhow!("{unreached}");
+            if unreached.lingers() {
+                // To exit now would close the wire at a fixed time, which a censor can provoke and
+                // recognise. So the user hears first, and the session closes on its random timer.
+                log::error!("{error}");
+                let _ = stdio.shutdown().await;
+            }
+            Link::all_closed().await;
+            Err(error)
+        }
     }
-    closed.await;
-    Ok(outcome?)
 }

@@ -6,6 +6,7 @@ mod bridge_line;
 mod check;
 mod client;
 mod keys;
+mod lines;
 mod manual;
 mod process;
 mod server;

@@ -11,6 +11,7 @@ mod metrics;
 mod nap;
 pub(crate) mod preflight;
 mod process;
+pub(crate) mod roster;
 mod stream;
 pub mod udp;
 

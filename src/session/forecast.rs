@@ -14,6 +14,16 @@ const ONE_WAY: Duration = Duration::from_millis(50);
 /// A drawn shape takes longer at some times than at others.
 const TRIALS: u64 = 3;
 
+/// Time enough for a handshake under the shape of `options`, on a path that is not slow itself.
+pub(crate) fn handshake_allowance(options: &WireOptions) -> Duration {
+    // A session's own patience has room for the handshake twice over.
+    let slowness = options
+        .shape
+        .as_ref()
+        .map_or(Duration::ZERO, super::patience::slowness);
+    slowness / 2 + Duration::from_secs(1)
+}
+
 /// A warning, if Arti would give up on the shape of `options`.
 pub(crate) fn too_slow_for_arti(options: &WireOptions) -> Option<String> {
     // Only a fixed rate can hold a handshake back.

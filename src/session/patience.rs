@@ -30,7 +30,7 @@ pub(super) fn is_hopeless(shape: &Shape, options: &WireOptions) -> bool {
 }
 
 /// The time that a slow shape adds to a handshake.
-fn slowness(shape: &Shape) -> Duration {
+pub(super) fn slowness(shape: &Shape) -> Duration {
     if let Shape::Constant(Constant { up, down }) = shape {
         let time =
             |pace: &Pace| pace.interval() * HANDSHAKE_BYTES.div_ceil(pace.size() as u64) as u32;

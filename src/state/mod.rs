@@ -6,6 +6,7 @@ mod directory;
 mod error;
 mod files;
 mod keys;
+pub(crate) mod last_bridge;
 mod profile;
 mod replay_log;
 #[cfg(test)]

@@ -25,7 +25,9 @@ mod keys;
 mod lines;
 mod operating;
 #[cfg(unix)]
+mod several;
 mod ssh;
 mod tunnel;
+mod typed;
 #[cfg(windows)]
 mod windows;

@@ -3,15 +3,20 @@
 use std::convert::Infallible;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
 
 use mio::net::UdpSocket;
 
+use super::destination::{Destination, Move};
 use super::entropy::SystemRng;
 use super::flows::Flows;
 use super::peer::Peer;
 use super::port::{self, Port};
 use super::reactor::{BATCH, BUFFER, Reactor};
 use super::report::DropReport;
+use crate::net::DialError;
+use crate::net::roster::Roster;
 use crate::options::{ClientOptions, OptionError};
 use crate::session::SessionError;
 use crate::session::datagram::{Client, check_options};
@@ -21,6 +26,8 @@ use crate::state::unix_time;
 const WIRE: u32 = 1;
 const LOCAL: u32 = 2;
 const MAX_SENDERS: usize = 4096;
+/// How often a busy client makes sure that its bridge is still listed.
+const REVIEW: Duration = Duration::from_millis(250);
 /// The handshakes that a check tries, unless `handshake-timeout` bounds it.
 const CHECK_ATTEMPTS: u64 = 3;
 
@@ -47,25 +54,39 @@ pub enum CheckError {
 pub struct UdpClient {
     client: Client,
     options: ClientOptions,
-    addresses: Vec<SocketAddr>,
+    destination: Destination,
+    /// Whether `destination` has been told that the latest attempt worked.
+    confirmed: bool,
     /// The socket of the latest attempt, if one could be made, and that attempt's number.
     socket: Option<UdpSocket>,
     dialled: u64,
-    /// The latest failure of a socket. Anyone can forge ICMP, so it changes nothing on the wire.
+    /// The latest failure of a socket. Anyone can forge ICMP, so it changes nothing on the wire once
+    /// a bridge has answered. Before that, it only ends the wait for one that has an alternative.
     trouble: Option<io::Error>,
     wire: Vec<u8>,
 }
 
 impl UdpClient {
-    /// A client of the bridge at `addresses`, which successive handshakes try in turn.
+    /// A client of the bridge at `addresses`, which it tries in turn until one works.
     pub fn new(addresses: Vec<SocketAddr>, options: &ClientOptions) -> Result<Self, OptionError> {
         for warning in check_options(&options.wire)? {
             log::warn!("{warning}");
         }
+        Self::towards(Destination::fixed(addresses), options)
+    }
+
+    /// A client of whichever bridge in `roster` works. Call it inside a runtime.
+    pub(crate) fn among(roster: Arc<Roster>) -> Result<Self, OptionError> {
+        let first = roster.choose(&[]).ok_or(OptionError::MissingCert)?.route;
+        Self::towards(Destination::among(roster, first.clone()), &first.options)
+    }
+
+    fn towards(destination: Destination, options: &ClientOptions) -> Result<Self, OptionError> {
         Ok(Self {
             client: Client::new(options.clone(), SystemRng)?,
             options: options.clone(),
-            addresses,
+            destination,
+            confirmed: false,
             socket: None,
             dialled: 0,
             trouble: None,
@@ -88,10 +109,17 @@ impl UdpClient {
         reactor.watch(&mut port.socket, LOCAL)?;
         let mut senders = Flows::<Peer, ()>::new(MAX_SENDERS, &self.options.wire);
         let (mut buffer, mut ready) = (vec![0; BUFFER], Vec::new());
-        let mut report = DropReport::default();
+        let (mut report, mut next_review) = (DropReport::default(), Time::ZERO);
         loop {
             let deadlines = self.client.deadline().into_iter().chain(senders.deadline());
             reactor.wait(deadlines.min(), &mut ready)?;
+            let now = reactor.now();
+            if now >= next_review {
+                next_review = now + REVIEW;
+                if let Some(change) = self.destination.review() {
+                    self.follow(now, change);
+                }
+            }
             for &id in &ready {
                 let now = reactor.now();
                 let dry = match id {
@@ -108,10 +136,11 @@ impl UdpClient {
                 }
             }
             let now = reactor.now();
+            self.finish_lookup(&reactor);
             self.write(&reactor, now);
             senders.sweep(now);
             report.add(now, self.client.take_drops());
-            if let Some(error) = self.failure() {
+            if let Some(error) = self.failure(now) {
                 log::warn!("{error}");
             }
         }
@@ -127,17 +156,17 @@ impl UdpClient {
                 reactor.again(WIRE);
             }
             self.write(&reactor, reactor.now());
-            if self.addresses.len() <= 1
+            if self.destination.len() <= 1
                 && let Some(trouble) = self.trouble.take()
             {
                 return Err(explain(trouble));
             }
-            match self.failure() {
+            match self.failure(reactor.now()) {
                 Some(CheckError::Session(error)) if error != SessionError::NoAnswer => {
                     return Err(error.into());
                 }
                 Some(error)
-                    if self.client.attempts() >= attempts.max(self.addresses.len() as u64)
+                    if self.client.attempts() >= attempts.max(self.destination.len() as u64)
                         || self.client.deadline().is_none() =>
                 {
                     return Err(error);
@@ -196,9 +225,14 @@ impl UdpClient {
     fn write(&mut self, reactor: &Reactor, now: Time) {
         while self.client.write(now, unix_time, &mut self.wire) {
             if self.dialled != self.client.attempts() {
-                self.dialled = self.client.attempts();
-                let dialled = self.dial(reactor);
-                self.socket = dialled.map_err(|error| self.trouble = Some(error)).ok();
+                (self.dialled, self.confirmed) = (self.client.attempts(), false);
+                let address = self.destination.address(&reactor.waker);
+                let dialled = address.map(|address| dial(reactor, address)).transpose();
+                self.trouble = None;
+                self.socket = dialled
+                    .map_err(|error| self.trouble = Some(error))
+                    .ok()
+                    .flatten();
             }
             match self
                 .socket
@@ -213,26 +247,55 @@ impl UdpClient {
         }
     }
 
-    fn dial(&self, reactor: &Reactor) -> io::Result<UdpSocket> {
-        let turn = (self.dialled - 1) as usize % self.addresses.len().max(1);
-        let address = self
-            .addresses
-            .get(turn)
-            .ok_or(ErrorKind::AddrNotAvailable)?;
-        let mut socket = port::dial(*address)?;
-        reactor.watch(&mut socket, WIRE).map(|()| socket)
+    fn finish_lookup(&mut self, reactor: &Reactor) {
+        match self.destination.take_lookup() {
+            Some(Ok(())) => self.client.repeat(reactor.now()),
+            Some(Err(error)) => {
+                self.trouble = Some(io::Error::other(DialError::Lookup(error)));
+                if self.client.deadline().is_some() {
+                    self.destination.retry_lookup(&reactor.waker);
+                }
+            }
+            None => {}
+        }
     }
 
-    /// Why the latest handshake failed, once.
-    fn failure(&mut self) -> Option<CheckError> {
+    /// Why the latest handshake failed, once. The next then goes elsewhere, if it can.
+    fn failure(&mut self, now: Time) -> Option<CheckError> {
         if self.client.is_established() {
             self.trouble = None;
+            if !std::mem::replace(&mut self.confirmed, true) {
+                self.destination.worked();
+            }
         }
-        Some(match (self.client.take_error()?, self.trouble.take()) {
+        let hopeless = self.trouble.is_some()
+            && self.client.is_unanswered()
+            && self.destination.has_alternative();
+        let error = self
+            .client
+            .take_error()
+            .or(hopeless.then_some(SessionError::NoAnswer))?;
+        let change = self.destination.failed();
+        self.follow(now, change);
+        Some(match (error, self.trouble.take()) {
             (SessionError::NoAnswer, Some(trouble)) => explain(trouble),
             (error, _) => error.into(),
         })
     }
+
+    fn follow(&mut self, now: Time, Move { route, promising }: Move) {
+        if let Some(Err(error)) = route.map(|route| self.client.redirect(&route.options)) {
+            log::warn!("{error}");
+        }
+        if promising {
+            self.client.restart(now);
+        }
+    }
+}
+
+fn dial(reactor: &Reactor, address: SocketAddr) -> io::Result<UdpSocket> {
+    let mut socket = port::dial(address)?;
+    reactor.watch(&mut socket, WIRE).map(|()| socket)
 }
 
 fn explain(trouble: io::Error) -> CheckError {

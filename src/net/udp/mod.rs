@@ -5,6 +5,7 @@
 
 mod bridge;
 mod client;
+mod destination;
 mod entropy;
 mod flows;
 mod lobby;

@@ -165,6 +165,10 @@ impl FromStr for BridgeLine {
 }
 
 impl BridgeLineError {
+    pub(crate) fn stray(word: &str) -> Self {
+        Self::Stray(excerpt(word))
+    }
+
     /// Whether the line may be sound, but is not for schlep.
     pub(crate) fn is_foreign(&self) -> bool {
         matches!(self, Self::OtherTransport(_) | Self::NoTransport)

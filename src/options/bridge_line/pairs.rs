@@ -3,8 +3,8 @@
 //! What follows a line is skipped only if it names no option. Any other word that fits nowhere is an
 //! error: to skip it might silently drop a shape that the user relies on.
 
+use super::BridgeLineError;
 use super::words::{Gap, Word};
-use super::{BridgeLineError, excerpt};
 use crate::handshake::Cert;
 use crate::options::ClientOptions;
 use crate::options::pairs::nearest;
@@ -55,7 +55,7 @@ pub(super) fn read(words: &[Word]) -> Result<Pairs, BridgeLineError> {
             {
                 value.push_str(text)
             }
-            _ => return Err(BridgeLineError::Stray(excerpt(text))),
+            _ => return Err(BridgeLineError::stray(text)),
         }
         at += 1;
     }
@@ -135,7 +135,7 @@ fn finish(mut pairs: Pairs, rest: &[Word]) -> Result<Pairs, BridgeLineError> {
         match valid(&value) {
             // `size=100` and `1 new message`, or `size=14` and `00000`.
             longer if more_digits && longer.is_some() != alone => {
-                return Err(BridgeLineError::Stray(excerpt(&piece.text)));
+                return Err(BridgeLineError::stray(&piece.text));
             }
             longer => best = longer.or(best),
         }

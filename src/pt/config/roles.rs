@@ -233,10 +233,16 @@ fn tidy(file: &str) -> String {
             .collect();
         return items.join(";");
     }
-    // A word processor's quotes and spaces are undone only if need be, since a path may hold them.
+    // A word processor's quotes and a last comma are undone only if need be: a path may hold them.
     let json = lines.join("\n");
     match args::parse_json(json.as_bytes()) {
-        Err(ArgsError::Json(_)) => text::plain(&json),
+        Err(ArgsError::Json(_)) => {
+            let plain = text::plain(&json);
+            let pieces = plain
+                .split('}')
+                .map(|piece| piece.trim_end().trim_end_matches(','));
+            pieces.collect::<Vec<_>>().join("}")
+        }
         _ => json,
     }
 }

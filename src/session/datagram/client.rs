@@ -82,6 +82,37 @@ impl Client {
         self.retries_left = RETRIES;
     }
 
+    /// Gives the next handshake these options, which may be another bridge's. Queued messages stay.
+    pub(crate) fn redirect(&mut self, options: &ClientOptions) -> Result<(), OptionError> {
+        self.plan = Plan::of(&options.wire, Direction::Up)?;
+        self.options = options.clone();
+        // Two bridges must not be able to tell that they had the same client.
+        self.tunnel = TunnelId(self.entropy.random());
+        self.attempt = None;
+        Ok(())
+    }
+
+    /// Starts the next handshake at once, because it has somewhere new to go.
+    pub(crate) fn restart(&mut self, now: Time) {
+        (self.attempt, self.not_before, self.stretch) = (None, now, 1);
+        self.retries_left = self.retries_left.max(1);
+    }
+
+    /// Starts the current handshake again, because none of it could be sent.
+    pub(crate) fn repeat(&mut self, now: Time) {
+        if self.attempt.take().is_some() {
+            self.retries_left += 1;
+        }
+        self.not_before = now;
+    }
+
+    /// Whether a handshake is under way, and nothing of the bridge's reply has come.
+    pub(crate) fn is_unanswered(&self) -> bool {
+        self.attempt
+            .as_ref()
+            .is_some_and(|attempt| !attempt.confirmed && !attempt.is_halfway())
+    }
+
     /// Queues a message, or counts it in [`Self::take_drops`].
     pub fn send(&mut self, now: Time, flow: u32, message: &[u8]) {
         self.wake(now);

@@ -1,0 +1,285 @@
+//! A client's bridges: which one to try next, and what has become of each.
+//!
+//! To touch every bridge would show them all to a censor, so a client keeps to one while it works.
+//! Only a connection that is not yet made moves on. Nothing here hears how a session ended, so
+//! tampering with one cannot start another.
+
+use std::fmt;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use rand::RngExt;
+use sha2::{Digest, Sha256};
+use tokio::time::{Instant, timeout};
+
+use super::dial::race;
+use super::process::os_rng;
+use super::{DialError, Dialer, Link, Target};
+use crate::logging::Scrubbed;
+use crate::options::{BridgeLine, ClientOptions};
+use crate::session::{SessionError, forecast};
+
+/// In milliseconds, how long a bridge has before the next joins in. It is drawn, since a fixed
+/// delay between two addresses would mark the client.
+const HEAD_START: std::ops::Range<u64> = 3600..4400;
+/// Longer than a bridge waits for its upstream.
+pub(crate) const UPSTREAM_PATIENCE: Duration = Duration::from_secs(45);
+/// How long a bridge is left alone after a failure. It doubles from first to longest.
+const FIRST_REST: Duration = Duration::from_secs(5);
+const LONGEST_REST: Duration = Duration::from_secs(300);
+
+/// One Bridge line, ready to dial.
+pub(crate) struct Route {
+    /// Its place among the lines, from 1.
+    pub(crate) number: usize,
+    /// A digest of the line, which tells nothing to anyone who lacks the cert.
+    pub(crate) id: String,
+    pub(crate) target: Target,
+    pub(crate) options: ClientOptions,
+}
+
+impl Route {
+    pub(crate) fn id_of(line: &BridgeLine) -> String {
+        let digest = Sha256::digest(line.to_string());
+        digest[..16]
+            .iter()
+            .map(|byte| format!("{byte:02x}"))
+            .collect()
+    }
+}
+
+impl fmt::Display for Route {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "bridge {} at {}", self.number, Scrubbed(&self.target))
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Roster(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    entries: Vec<Entry>,
+    /// The latest bridge that worked.
+    current: Option<Arc<Route>>,
+}
+
+struct Entry {
+    route: Arc<Route>,
+    /// How many times in a row it has failed, and when last.
+    failed: Option<(u32, Instant)>,
+}
+
+impl Entry {
+    /// When it failed, if it is still being left alone for that.
+    fn resting_since(&self) -> Option<Instant> {
+        let (count, at) = self.failed?;
+        let rest = LONGEST_REST.min(FIRST_REST * (1 << (count - 1).min(16)));
+        (at.elapsed() < rest).then_some(at)
+    }
+}
+
+/// The bridge to try.
+pub(super) struct Choice {
+    pub(super) route: Arc<Route>,
+    /// It failed a moment ago, and is chosen only because there is no other.
+    pub(super) resting: bool,
+}
+
+impl Roster {
+    /// Takes a new list. A line that stays keeps its record.
+    pub(crate) fn replace(&self, routes: Vec<Arc<Route>>) {
+        let mut state = self.state();
+        let entry = |route: Arc<Route>| Entry {
+            failed: state
+                .entries
+                .iter()
+                .find(|old| old.route.id == route.id)
+                .and_then(|old| old.failed),
+            route,
+        };
+        state.entries = routes.into_iter().map(entry).collect();
+    }
+
+    pub(crate) fn routes(&self) -> Vec<Arc<Route>> {
+        self.state()
+            .entries
+            .iter()
+            .map(|entry| entry.route.clone())
+            .collect()
+    }
+
+    /// The bridge that worked last; else the one with the fewest failures, in the order of the list;
+    /// else the one that has rested longest.
+    pub(super) fn choose(&self, except: &[Arc<Route>]) -> Option<Choice> {
+        let state = self.state();
+        let current = state.current.as_ref();
+        let open = state
+            .entries
+            .iter()
+            .filter(|entry| except.iter().all(|route| route.id != entry.route.id));
+        let best = open.min_by_key(|entry| {
+            (
+                entry.resting_since(),
+                current.is_none_or(|current| current.id != entry.route.id),
+                // The same bridge, if its line has been edited.
+                current.is_none_or(|current| current.target != entry.route.target),
+                entry.failed.map(|(count, _)| count),
+            )
+        })?;
+        Some(Choice {
+            route: best.route.clone(),
+            resting: best.resting_since().is_some(),
+        })
+    }
+
+    pub(crate) fn worked(&self, route: &Arc<Route>) {
+        self.record(route, |_| None);
+        self.state().current = Some(route.clone());
+    }
+
+    pub(super) fn failed(&self, route: &Route) {
+        self.record(route, |entry| {
+            // Connections that fail side by side count once.
+            let before = entry.failed.map_or(0, |(count, _)| count);
+            Some((
+                before + u32::from(entry.resting_since().is_none()),
+                Instant::now(),
+            ))
+        });
+    }
+
+    fn record(&self, route: &Route, outcome: impl Fn(&Entry) -> Option<(u32, Instant)>) {
+        if let Some(entry) = self
+            .state()
+            .entries
+            .iter_mut()
+            .find(|entry| entry.route.id == route.id)
+        {
+            entry.failed = outcome(entry);
+        }
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// A session with the first bridge that gives one. The losers close in their own time.
+    pub(crate) async fn connect(&self, dialer: &Dialer) -> Result<(Arc<Route>, Link), Unreached> {
+        let several = self.state().entries.len() > 1;
+        let (mut tried, mut all_rest) = (Vec::<Arc<Route>>::new(), false);
+        let won = race(|| {
+            if let Some(previous) = tried.last() {
+                self.failed(previous);
+            }
+            // While all rest, a connection tries only one, or an eager application would sweep them.
+            let Choice { route, resting } = self.choose(&tried).filter(|_| !all_rest)?;
+            all_rest = resting && tried.is_empty();
+            if let Some(previous) = tried.last() {
+                log::warn!("{previous} does not connect; trying {route}");
+            }
+            tried.push(route.clone());
+            let drawn = Duration::from_millis(os_rng().random_range(HEAD_START));
+            let head_start = drawn.max(forecast::handshake_allowance(&route.options.wire));
+            let attempt = async move {
+                let opened = open(&route, dialer, several).await;
+                if let Some(failure) = opened.as_ref().err().filter(|_| several) {
+                    log::warn!("{route}: {failure}");
+                }
+                opened.map(|link| (route, link))
+            };
+            Some((attempt, head_start))
+        });
+        let (route, link) = won.await.map_err(Unreached)?;
+        self.worked(&route);
+        Ok((route, link))
+    }
+}
+
+/// With `several` bridges, one whose upstream is down has not connected. Finding that out costs a
+/// round trip, which a lone bridge is spared.
+async fn open(route: &Route, dialer: &Dialer, several: bool) -> Result<Link, Failure> {
+    let socket = dialer.dial(&route.target).await?;
+    let mut link = super::connect(socket, &route.options).await?;
+    if several {
+        let patience = UPSTREAM_PATIENCE + forecast::handshake_allowance(&route.options.wire);
+        let reached = timeout(patience, link.upstream()).await;
+        reached.unwrap_or(Err(SessionError::UpstreamDown))?;
+    }
+    Ok(link)
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error("cannot reach the bridge: {0}")]
+    Dial(#[from] DialError),
+    #[error(transparent)]
+    Session(#[from] SessionError),
+}
+
+/// No bridge gave a session.
+pub(crate) struct Unreached(Vec<Failure>);
+
+impl Unreached {
+    /// Whether a session is still open because its bridge was silent.
+    pub(crate) fn lingers(&self) -> bool {
+        self.0
+            .iter()
+            .any(|failure| matches!(failure, Failure::Session(SessionError::NoAnswer)))
+    }
+}
+
+impl fmt::Display for Unreached {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0[..] {
+            [only] => only.fmt(f),
+            all => write!(
+                f,
+                "none of {} bridges connected; `schlep check` tests each",
+                all.len()
+            ),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::handshake::Identity;
+
+    fn routes(ports: &[u16]) -> Vec<Arc<Route>> {
+        let route = |&port: &u16| Route {
+            number: port.into(),
+            id: port.to_string(),
+            target: Target::new("127.0.0.1", port).unwrap(),
+            options: ClientOptions::new(Identity::from_bytes(&[1; 64]).cert().clone()),
+        };
+        ports.iter().map(route).map(Arc::new).collect()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn keeps_to_what_worked_and_rests_the_dead_ever_longer() {
+        let (roster, all) = (Roster::default(), routes(&[1, 2, 3]));
+        let choice = || {
+            roster
+                .choose(&[])
+                .map(|choice| (choice.route.number, choice.resting))
+        };
+        roster.replace(all.clone());
+        assert_eq!(choice(), Some((1, false)));
+        roster.failed(&all[0]);
+        roster.worked(&all[1]);
+        tokio::time::sleep(LONGEST_REST).await;
+        roster.replace(routes(&[4, 1, 2, 3]));
+        assert_eq!(choice(), Some((2, false)));
+
+        roster.replace(routes(&[1]));
+        for seconds in [10, 20, 40, 80, 160, 300, 300] {
+            (0..9).for_each(|_| roster.failed(&all[0]));
+            tokio::time::sleep(Duration::from_secs(seconds - 1)).await;
+            assert_eq!(choice(), Some((1, true)));
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            assert_eq!(choice(), Some((1, false)));
+        }
+    }
+}

@@ -1,0 +1,189 @@
+//! A client with several bridges.
+
+use std::fs;
+use std::io::{self, Read, Write};
+use std::net::{SocketAddr, TcpStream, UdpSocket};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::commands::{Client, Server, check, fails, schlep, text};
+use crate::peers::{Greeted, connect, greeter, refusing, serve};
+use crate::process::{PATIENCE, Running, eventually};
+
+/// An address that counts its connections, and hands each to `handle`.
+fn counted(
+    handle: impl Fn(TcpStream) -> io::Result<()> + Clone + Send + 'static,
+) -> (SocketAddr, impl Fn() -> usize) {
+    let count = Arc::new(AtomicUsize::new(0));
+    let seen = count.clone();
+    let address = serve(move |stream| {
+        count.fetch_add(1, SeqCst);
+        handle(stream)
+    });
+    (address, move || seen.load(SeqCst))
+}
+
+fn swallow(mut stream: TcpStream) -> io::Result<()> {
+    io::copy(&mut stream, &mut io::sink()).map(drop)
+}
+
+/// A bridge whose service says `name` and then listens.
+fn named(name: &'static str) -> Server {
+    let service = serve(move |mut stream| {
+        stream
+            .write_all(name.as_bytes())
+            .and_then(|()| swallow(stream))
+    });
+    Server::new(service, &[])
+}
+
+fn session(client: &Client) -> (TcpStream, char) {
+    let (mut stream, mut name) = (connect(client.address), [0]);
+    stream.read_exact(&mut name).unwrap();
+    (stream, name[0].into())
+}
+
+#[test]
+fn client_passes_dead_bridges_within_one_connection_and_then_keeps_to_the_live_one() {
+    let ((_held, closed), live) = (refusing(), Server::new(greeter(), &[]));
+    let no_upstream = Server::new(closed, &[]);
+    let [(silent, silent_count), (spare, spare_count)] = [(); 2].map(|()| counted(swallow));
+    let damaged = live.line.replace("cert=", "cert=x");
+    let dead = [closed, silent, spare].map(|address| live.line_to(address));
+    let client = Client::new(&[
+        &dead[0],
+        &damaged,
+        &no_upstream.line,
+        &dead[1],
+        &live.line,
+        &dead[2],
+    ]);
+    for _ in 0..4 {
+        Greeted::at(client.address).finish(100);
+    }
+    assert_eq!((silent_count(), spare_count()), (1, 0));
+    assert!(client.process.output().contains("skipping Bridge line 2"));
+}
+
+#[test]
+fn failure_in_a_session_starts_no_connection() {
+    let (first, (spare, spare_count)) = (named("a"), counted(swallow));
+    let mut client = Client::new(&[&first.line, &first.line_to(spare)]);
+    let (mut stream, _) = session(&client);
+    drop(first);
+    assert!(stream.read(&mut [0]).is_err());
+    client.process.wait_for("was cut");
+    std::thread::sleep(Duration::from_millis(300));
+    assert_eq!(spare_count(), 0);
+}
+
+#[test]
+fn dead_bridges_are_not_swept_for_every_connection() {
+    let line = named("a");
+    let dead = [(); 4].map(|()| counted(|_| Ok(())));
+    let lines = dead.each_ref().map(|(address, _)| line.line_to(address));
+    let client = Client::new(&lines.each_ref().map(String::as_str));
+    for _ in 0..10 {
+        let read = TcpStream::connect(client.address).and_then(|mut app| app.read(&mut [0]));
+        assert!(read.is_err());
+    }
+    // 13, and three more for each rest that a slow machine lets pass. Sweeping would give 40.
+    assert!((13..30).contains(&dead.iter().map(|(_, count)| count()).sum::<usize>()));
+}
+
+#[test]
+fn client_follows_its_file_and_survives_a_bad_edit() {
+    let (directory, a, b) = (TempDir::new().unwrap(), named("a"), named("b"));
+    let file = directory.path().join("bridges");
+    fs::write(&file, &a.line).unwrap();
+    let client = Client::new(&["--line-file", text(&file)]);
+    for (saved, expected) in [
+        (a.line.clone(), 'a'),
+        (format!("{}\n{}", b.line, a.line), 'a'),
+        (b.line[..40].to_owned(), 'a'),
+        (format!("{}\n# {}", b.line, a.line), 'b'),
+    ] {
+        fs::write(&file, &saved).unwrap();
+        assert_eq!(session(&client).1, expected, "{saved}");
+    }
+}
+
+#[test]
+fn stdio_remembers_the_bridge_that_worked() {
+    let (home, live) = (TempDir::new().unwrap(), named("hello\n"));
+    let (dead, count) = counted(|_| Ok(()));
+    for _ in 0..2 {
+        let mut command = schlep(&["client", "--stdio", &live.line_to(dead), &live.line]);
+        Running::start(command.env("XDG_RUNTIME_DIR", home.path())).wait_for("hello");
+    }
+    assert_eq!(count(), 1);
+    let kept = fs::read_to_string(home.path().join("schlep/last-bridge")).unwrap();
+    assert!(!kept.contains("127.0.0.1") && !kept.contains(live.cert()));
+}
+
+#[test]
+fn udp_client_moves_on_and_follows_its_file() {
+    let bound = || UdpSocket::bind("127.0.0.1:0").unwrap();
+    let [app, silent, spare, first, second] = [(); 5].map(|()| bound());
+    let bridge = |service: &UdpSocket| Server::new(service.local_addr().unwrap(), &["--udp"]);
+    let (a, b, directory) = (bridge(&first), bridge(&second), TempDir::new().unwrap());
+    // Connected elsewhere, it refuses what the client sends, and no other test can take its port.
+    let refusing = bound();
+    refusing.connect(app.local_addr().unwrap()).unwrap();
+    let dead = [&refusing, &silent, &spare].map(|socket| a.line_to(socket.local_addr().unwrap()));
+    let file = directory.path().join("bridges");
+    fs::write(&file, [&*dead[0], &dead[1], &a.line, &dead[2]].join("\n")).unwrap();
+    let client = Client::new(&["--udp", "--line-file", text(&file)]);
+    let reaches = |service: &UdpSocket| {
+        service.set_read_timeout(Some(PATIENCE / 1000)).unwrap();
+        let arrived = eventually(|| {
+            app.send_to(b"ping", client.address).unwrap();
+            service.recv(&mut [0; 9]).ok()
+        });
+        assert_eq!(arrived, Some(4));
+    };
+    reaches(&first);
+    fs::write(&file, &b.line).unwrap();
+    reaches(&second);
+    let was_tried = |socket: &UdpSocket| {
+        socket
+            .set_nonblocking(true)
+            .and(socket.recv(&mut [0; 9]))
+            .is_ok()
+    };
+    assert!(was_tried(&silent) && !was_tried(&spare));
+}
+
+#[test]
+fn check_gives_a_row_for_each_line() {
+    let ((_held, closed), live) = (refusing(), named("a"));
+    let lines = [
+        &*live.line,
+        &live.line_to(closed),
+        "Bridge schlep 192.0.2.1:1 cert=x",
+    ];
+    let output = check(&lines);
+    let rows = String::from_utf8(output.stdout).unwrap();
+    let rows: Vec<_> = rows.lines().collect();
+    assert!(
+        rows[0].contains(" ok: ") && rows[2].contains("failed (line)"),
+        "{rows:?}"
+    );
+    assert!(rows[1].contains(&closed.to_string()) && rows[1].contains("failed (refused)"));
+    assert_eq!((rows.len(), output.status.code()), (3, Some(5)));
+
+    let json = check(&["--json", &lines.join("\n")]).stdout;
+    let objects = serde_json::Deserializer::from_slice(&json).into_iter::<Value>();
+    let codes: Vec<_> = objects
+        .map(|object| object.unwrap()["exit_code"].clone())
+        .collect();
+    assert_eq!(codes, [0, 5, 3]);
+    fails(
+        schlep(&["client", "--stdio"]).args([&live.line; 65]),
+        &["more than 64"],
+    );
+}

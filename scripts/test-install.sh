@@ -76,6 +76,8 @@ dpkg --install "$work/tor.deb"
 dpkg --purge tor
 rm "$root/etc/apparmor.d/local/system_tor"
 dpkg --install "$work/tor.deb"
+# dpkg puts a trigger off while libc6 is missing, as it is in this root.
+dpkg --configure --pending
 grep -q schlep "$root/etc/apparmor.d/local/system_tor" || fail "tor came back without the rule"
 dpkg --purge schlep
 if grep schlep "$root/etc/apparmor.d/local/system_tor"; then fail "a purge left the rule"; fi

@@ -263,7 +263,9 @@ impl Bridge {
         schedule: Option<Box<dyn Schedule>>,
     ) -> Link {
         let room = self.find_room(&caller, peer).unwrap_or_else(|refusal| {
-            log::warn!("refused a client: {refusal}");
+            log::warn!(
+                "refused a client for lack of max-padding or of descriptors, and told it: {refusal}"
+            );
             caller.refusal = Some(refusal);
             None
         });

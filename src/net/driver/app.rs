@@ -1,6 +1,7 @@
 //! The application's end of a session.
 
 use std::io;
+use std::mem::MaybeUninit;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -8,6 +9,9 @@ use std::time::Duration;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
+
+use super::CHECK_PERIOD;
+use super::vitals::Vitals;
 
 /// How long a half-closed application is waited for, where nothing shows whether it is still there.
 pub(super) const PATIENCE: Duration = Duration::from_secs(600);
@@ -28,6 +32,9 @@ pub trait App: AsyncRead + AsyncWrite + Send + Unpin + 'static {
     fn take_error(&mut self) -> Option<io::Error> {
         None
     }
+
+    /// Takes the stream after its clean end, inside a runtime. The default drops it.
+    fn see_off(self: Box<Self>) {}
 }
 
 impl App for TcpStream {
@@ -48,6 +55,22 @@ impl App for TcpStream {
 
     fn take_error(&mut self) -> Option<io::Error> {
         TcpStream::take_error(self).unwrap_or_else(Some)
+    }
+
+    /// Linux waits only a few minutes for the reader of a closed socket, so this one stays open
+    /// until its last bytes have left. As with a closed one, data that arrives draws a reset.
+    fn see_off(self: Box<Self>) {
+        let has_unsent = |tcp: &Self| Vitals::of(tcp).is_some_and(|vitals| vitals.unsent > 0);
+        if has_unsent(&self) {
+            tokio::spawn(async move {
+                let socket = SockRef::from(&*self);
+                while has_unsent(&self)
+                    && !matches!(socket.peek(&mut [MaybeUninit::uninit()]), Ok(1))
+                {
+                    tokio::time::sleep(CHECK_PERIOD).await;
+                }
+            });
+        }
     }
 }
 

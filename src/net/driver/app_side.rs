@@ -100,7 +100,11 @@ impl AppSide {
     }
 
     pub(super) fn release(&mut self) {
-        self.slot = Slot::Released;
+        if let Slot::Attached(app) = std::mem::replace(&mut self.slot, Slot::Released)
+            && self.writing == Half::Ended
+        {
+            app.see_off();
+        }
         (self.next_check, self.cut_at) = (None, None);
         self.outbound.clear();
     }

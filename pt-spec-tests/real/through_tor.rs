@@ -12,6 +12,8 @@ use crate::tor::Tor;
 
 /// What `constant-rate.torrc` sets.
 const CONSTANT_SIZE: usize = 1400;
+/// The writes of a round of `pages` are multiples of this.
+const ROUND_SIZE: usize = 3000;
 
 /// One test, because the network takes far longer to start than any of these to check.
 #[test]
@@ -50,7 +52,13 @@ fn clients_fetch_a_file_through_every_example_bridge() {
             down.concat().len() > file.len(),
             "{name}: the file went another way"
         );
-        // The client's torrc names no shape, so this one came through the Bridge line.
+        // The client's torrc names no shape, so these came through the Bridge line.
+        let rounds = down
+            .iter()
+            .map(Vec::len)
+            .filter(|len| len % ROUND_SIZE == 0);
+        let paged = rounds.sum::<usize>() > file.len();
+        assert_eq!(paged, *name == "hide-pages.torrc", "{name}");
         for reads in [up, down] {
             // TCP may cut a write in two when the machine is busy.
             let whole = reads.iter().filter(|read| read.len() % CONSTANT_SIZE == 0);
@@ -102,10 +110,11 @@ fn bridge_whose_port_was_taken_comes_up_at_a_reload() {
     assert_eq!(tor.transport("schlep"), address);
 }
 
-const BRIDGES: [&str; 4] = [
+const BRIDGES: [&str; 5] = [
     "public-bridge.torrc",
     "private-bridge.torrc",
     "constant-rate.torrc",
+    "hide-pages.torrc",
     "beside-obfs4.torrc",
 ];
 

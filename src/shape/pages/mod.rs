@@ -115,17 +115,22 @@ impl Pages {
 struct Ear {
     /// How far the peer was ahead of [`QUIET_RATE`], in bytes, at `heard`.
     lead: usize,
-    heard: Time,
+    heard: Option<Time>,
     /// Until then a round may be on.
     hold: Time,
 }
 
 impl Ear {
+    fn silence(&self, now: Time) -> Duration {
+        self.heard
+            .map_or(Duration::MAX, |heard| now.saturating_sub(heard))
+    }
+
     /// Returns whether the peer is loud.
     fn hear(&mut self, now: Time, bytes: usize) -> bool {
-        let quiet = now.saturating_sub(self.heard).as_secs_f64() * QUIET_RATE;
+        let quiet = self.silence(now).as_secs_f64() * QUIET_RATE;
         self.lead = self.lead.saturating_sub(quiet as usize) + bytes;
-        self.heard = now;
+        self.heard = Some(now);
         let loud = self.lead > LOUD;
         if loud {
             (self.lead, self.hold) = (0, now + HOLD);
@@ -229,7 +234,7 @@ impl Schedule for Bridge {
         side.unechoed -= (bytes - beyond_echo) * ECHO_RATIO;
         // How long the first reply took would tell how far away its server is. Only a longer
         // silence starts a pause, so that arrivals cannot hold data back for ever.
-        if now >= side.ear.heard + 2 * BEAT {
+        if side.ear.silence(now) >= 2 * BEAT {
             side.notes.pause = side.notes.pause.max(now + BEAT);
         }
         if side.ear.hear(now, beyond_echo) && side.round.is_none() {

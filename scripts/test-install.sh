@@ -65,19 +65,25 @@ printf '@{PROC}=/proc/\n@{pid}=[0-9]*\nprofile t {\ninclude <local/system_tor>\n
 "$SCHLEP_TOOLS/bin/apparmor_parser" --skip-kernel-load --skip-cache --debug \
     --Include "$root/etc/apparmor.d" "$work/profile" | grep -q 'bin/schlep' ||
     fail "the AppArmor rule does not reach tor's profile"
-# A stand-in for tor, whose purge deletes the local rules as the real one's does.
-mkdir -p "$work/tor/DEBIAN" "$work/tor/etc/apparmor.d"
-touch "$work/tor/etc/apparmor.d/system_tor"
+# stand_in NAME: installs $work/NAME as a package.
+stand_in() {
+    mkdir -p "$work/$1/DEBIAN"
+    printf 'Package: %s\nVersion: 99\nArchitecture: all\nMaintainer: none\nDescription: none\n' "$1" \
+        >"$work/$1/DEBIAN/control"
+    dpkg-deb --root-owner-group --build "$work/$1" "$work/$1.deb"
+    dpkg --install "$work/$1.deb"
+}
+# dpkg runs no trigger of a package that lacks what it depends on.
+stand_in libc6
+stand_in libgcc-s1
+mkdir -p "$work/tor/etc/apparmor.d" "$work/tor/DEBIAN"
 echo /etc/apparmor.d/system_tor >"$work/tor/DEBIAN/conffiles"
-printf 'Package: tor\nVersion: 1\nArchitecture: all\nMaintainer: none\nDescription: none\n' \
-    >"$work/tor/DEBIAN/control"
-dpkg-deb --root-owner-group --build "$work/tor" "$work/tor.deb"
-dpkg --install "$work/tor.deb"
+touch "$work/tor/etc/apparmor.d/system_tor"
+stand_in tor
 dpkg --purge tor
+# The real tor's purge does this.
 rm "$root/etc/apparmor.d/local/system_tor"
-dpkg --install "$work/tor.deb"
-# dpkg puts a trigger off while libc6 is missing, as it is in this root.
-dpkg --configure --pending
+stand_in tor
 grep -q schlep "$root/etc/apparmor.d/local/system_tor" || fail "tor came back without the rule"
 dpkg --purge schlep
 if grep schlep "$root/etc/apparmor.d/local/system_tor"; then fail "a purge left the rule"; fi

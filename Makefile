@@ -36,14 +36,15 @@ test: lint ## Run every check and test, fetching the tools that they need
 	"$(TOOLS)/python3" -m unittest experiments.test_analysis
 
 lint: ## Check formatting, lints and types
-	scripts/tools.sh ruff mypy shellcheck
+	scripts/tools.sh ruff mypy shellcheck python-science
 	$(CARGO) fmt --check
 	$(CARGO) clippy --locked --all-targets -- -D warnings
 	$(CARGO) check --locked --no-default-features
 	"$(TOOLS)/shellcheck" .ci/run $(call sources,*.sh)
 	"$(TOOLS)/ruff" check .
 	"$(TOOLS)/ruff" format --check .
-	$(if $(call sources,*.py),"$(TOOLS)/mypy" --strict $(call sources,*.py))
+	$(if $(call sources,*.py),"$(TOOLS)/mypy" --strict \
+		--python-executable "$(TOOLS)/python-science" $(call sources,*.py))
 
 install: $(BINARY) ## Install the binary, man pages, completions and unit (PREFIX, DESTDIR)
 	packaging/install.sh "$(BINARY)" "$(PREFIX)" "$(DESTDIR)"
@@ -66,9 +67,9 @@ bench: $(if $(SCHLEP_BIN),,build) ## Compare speed and memory with other tunnels
 
 .PHONY: experiments
 experiments: $(if $(SCHLEP_BIN),,build) ## Repeat the paper's experiments (ONLY='--quick flips')
-	scripts/tools.sh obfs4proxy shadowsocks-libev python3
+	scripts/tools.sh obfs4proxy shadowsocks-libev python-science
 	SCHLEP_BIN="$(or $(SCHLEP_BIN),$(abspath $(BINARY)))" \
-		"$(TOOLS)/python3" -m experiments $(ONLY)
+		"$(TOOLS)/python-science" -m experiments $(ONLY)
 
 .PHONY: fuzz lint-fuzz
 FUZZ_SECONDS ?= 120

@@ -7,7 +7,17 @@ import subprocess
 import sys
 import time
 
-from . import datagrams, flips, namespace, probes, sizes, timing, uniformity, workloads
+from . import (
+    datagrams,
+    fingerprinting,
+    flips,
+    namespace,
+    probes,
+    sizes,
+    timing,
+    uniformity,
+    workloads,
+)
 from .findings import Findings
 from .testbed import Settings, together
 
@@ -19,6 +29,7 @@ EXPERIMENTS = {
     "datagrams": datagrams.run,
     "classifier": workloads.run,
     "timing": timing.run,
+    "fingerprinting": fingerprinting.run,
 }
 FAULTS = (
     RuntimeError,

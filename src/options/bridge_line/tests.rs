@@ -191,6 +191,7 @@ fn each_of_several_lines_is_read_whole() {
     for text in [
         format!("{one}\n{two}"),
         format!("{one} {two}"),
+        format!("Bridge #1: {one}\nBridge #2: {two} #3 is gone"),
         format!("1. {one}\n2. {two}"),
         format!("[\"{one}\", \"{two}\"]"),
         format!("At home:\n{one}\n\nAt work: {two}\nAnn"),
@@ -236,4 +237,31 @@ fn errors_show_neither_a_cert_nor_a_control_character() {
         !error.contains('\x1b') && !error.contains(&cert[..20]),
         "{error}"
     );
+}
+
+#[test]
+fn litter_never_panics_and_never_loses_an_option_in_silence() {
+    use crate::options::ClientOptions;
+    use rand::{RngExt, SeedableRng};
+
+    let litter: Vec<_> = "\n|\n\n| |\"|(|)|[|]|<|>|*|\\|&|;|,|=|é|👍|\x1b[1m|<br>|\n-- \n|\nAnn\n"
+        .split('|')
+        .collect();
+    let clean = clean() + " size=1400 prefix=printable";
+    let read = |text: &str| ClientOptions::parse(&text.parse::<BridgeLine>().ok()?.pairs).ok();
+    let (expected, mut rng) = (
+        read(&clean).unwrap().0.wire,
+        crate::shape::Rng::seed_from_u64(1),
+    );
+    let mut survived = 0;
+    for _ in 0..1000 {
+        let mut text = clean.clone();
+        let at = rng.random_range(clean.len() - 60..=clean.len());
+        text.insert_str(at, litter[rng.random_range(0..litter.len())]);
+        if let Some((options, _)) = read(&text).filter(|(_, warnings)| warnings.is_empty()) {
+            assert_eq!(options.wire, expected, "{text:?}");
+            survived += 1;
+        }
+    }
+    assert!(survived > 100);
 }

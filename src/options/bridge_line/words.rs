@@ -33,13 +33,12 @@ pub(super) fn split(text: &str) -> Vec<Word> {
     let mut gap = Gap::Paragraph;
     for line in text::plain(&markup::strip(text)).lines() {
         let logged = line.split(' ').any(|word| LOG_LEVELS.contains(&word));
-        // A torrc comments with `#`.
-        let mut rest = match logged && !line.contains("cert=")
-            || text::is_fence(line) && !line.contains(['=', ':'])
-        {
-            true => "",
-            false => line.split('#').next().unwrap_or_default(),
-        };
+        let has_cert = line.contains("cert=");
+        let mut rest =
+            match logged && !has_cert || text::is_fence(line) && !line.contains(['=', ':']) {
+                true => "",
+                false => without_comment(line),
+            };
         let before = words.len();
         while let Some(first) = rest.chars().next() {
             let kept = bracketed_part(rest);
@@ -67,8 +66,20 @@ pub(super) fn split(text: &str) -> Vec<Word> {
     words
 }
 
+/// A torrc comments with `#`. A message numbers with it, as in `Bridge #2: ...`.
+fn without_comment(line: &str) -> &str {
+    let numbers = |at: usize| {
+        let (before, after) = (&line[..at], &line[at + 1..]);
+        after.starts_with(char::is_numeric)
+            && before.contains(char::is_alphabetic)
+            && !before.contains('=')
+    };
+    let comment = line.match_indices('#').find(|(at, _)| !numbers(*at));
+    comment.map_or(line, |(at, _)| &line[..at])
+}
+
 fn separates(c: char) -> bool {
-    c.is_whitespace() || ",;\0".contains(c) || WRAPPERS.contains(c)
+    c.is_whitespace() || ",;#\0".contains(c) || WRAPPERS.contains(c)
 }
 
 /// The length of the `[IPv6]` or the `<PLACEHOLDER>` that `text` starts with, or zero.

@@ -4,6 +4,7 @@ use crate::mock::parent::Launch;
 use crate::mock::service::*;
 use crate::mock::socks;
 
+#[cfg(unix)]
 #[test]
 fn typed_option_is_never_dropped() {
     for (flags, hint) in [
@@ -24,6 +25,7 @@ fn typed_option_is_never_dropped() {
     }
 }
 
+#[cfg(unix)]
 #[test]
 fn options_file_in_the_home_directory_works_however_it_was_saved() {
     for saved in [

@@ -26,8 +26,10 @@ mod lines;
 mod operating;
 #[cfg(unix)]
 mod several;
+#[cfg(unix)]
 mod ssh;
 mod tunnel;
+#[cfg(unix)]
 mod typed;
 #[cfg(windows)]
 mod windows;

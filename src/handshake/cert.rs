@@ -13,6 +13,7 @@ use sha2::{Digest, Sha256};
 use x25519_dalek::{PublicKey, StaticSecret};
 
 use crate::fep::Key;
+use crate::shape::Persona;
 
 const VERSION: u8 = 1;
 const CHECKSUM_LEN: usize = 4;
@@ -54,6 +55,11 @@ impl Cert {
     /// Bytes that differ from bridge to bridge and tilt the sizes of the `random` shape.
     pub(crate) fn accent(&self) -> [u8; 32] {
         *self.secret.expand(&[b"schlep accent"]).as_bytes()
+    }
+
+    /// How connections to this bridge open, unless its line names a persona.
+    pub fn persona(&self) -> Persona {
+        Persona::derive(self.secret.expand(&[b"schlep persona"]).as_bytes())
     }
 }
 

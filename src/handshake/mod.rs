@@ -13,6 +13,7 @@ pub(crate) mod exchange;
 mod identity;
 pub(crate) mod messages;
 pub(crate) mod opening;
+pub(crate) mod prefix;
 mod replay;
 
 pub use cert::{Cert, CertError};

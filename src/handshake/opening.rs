@@ -7,16 +7,15 @@
 //! The mask makes them uniform to outsiders even if the Elligator code is wrong. Elligator makes
 //! them uniform to someone who holds the cert. Checking them takes the bridge's private key.
 
-use rand::{CryptoRng, RngExt};
+use rand::CryptoRng;
 use x25519_dalek::{PublicKey, SharedSecret, StaticSecret};
 
+use super::prefix::Prefix;
 use super::{Cert, Identity};
 use crate::fep::Key;
 
 pub(crate) const OPENING_LEN: usize = 64;
 pub(crate) const SALT_LEN: usize = 32;
-/// The Great Firewall exempted a first packet that began with this many printable bytes.
-pub(crate) const PRINTABLE_LEN: usize = 6;
 
 pub(crate) type Opening = [u8; OPENING_LEN];
 
@@ -28,15 +27,12 @@ pub(crate) struct Opened {
     pub(crate) ephemeral: StaticSecret,
 }
 
-/// Makes a client's opening. With `printable`, the salt starts with 6 to 12 printable bytes.
-pub(crate) fn make(cert: &Cert, printable: bool, rng: &mut impl CryptoRng) -> Opened {
+/// Makes a client's opening.
+pub(crate) fn make(cert: &Cert, prefix: &Prefix, rng: &mut impl CryptoRng) -> Opened {
     let mut opening = [0; OPENING_LEN];
     let (salt, masked) = opening.split_at_mut(SALT_LEN);
     rng.fill_bytes(salt);
-    if printable {
-        let len = rng.random_range(PRINTABLE_LEN..=2 * PRINTABLE_LEN);
-        salt[..len].fill_with(|| rng.random_range(b' '..=b'~'));
-    }
+    prefix.apply(salt, rng);
     let hidden = loop {
         if let Some(hidden) = elligator2::generate(rng) {
             break hidden;

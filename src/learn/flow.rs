@@ -35,6 +35,11 @@ impl Flow {
         &self.sent(direction).sizes
     }
 
+    /// Whether the capture has the connection from its SYN on.
+    pub(super) fn has_start(&self) -> bool {
+        self.opened_at.is_some()
+    }
+
     /// The milliseconds between those segments.
     pub(super) fn gaps(&self, direction: Direction) -> impl Iterator<Item = f64> {
         let times = self.sent(direction).times.windows(2);

@@ -1,16 +1,18 @@
-//! Learns a [`Profile`](crate::shape::Profile) for the `mimic` shape from a packet capture.
+//! Learns a [`Profile`](crate::shape::Profile) for the `mimic` shape, or a [`Persona`], from a
+//! packet capture.
 //!
-//! Only the sizes of TCP segments and the gaps between them reach the profile.
+//! Only the sizes of TCP segments and the gaps between them reach either.
 
 use std::io::{self, Read};
 use std::net::IpAddr;
 
-use crate::shape::ProfileError;
+use crate::shape::{Persona, ProfileError};
 
 mod fit;
 mod flow;
 mod frames;
 mod link;
+mod openings;
 mod segment;
 mod stream;
 #[cfg(test)]
@@ -102,6 +104,11 @@ pub enum LearnError {
     /// The model broke a limit of profiles.
     #[error(transparent)]
     Profile(#[from] ProfileError),
+    /// No flow has an opening that a persona could follow.
+    #[error(
+        "none of the {0} flows has a short message from the client and a reply to it; start recording before the connections are made"
+    )]
+    NoOpening(usize),
 }
 
 /// Which flows to learn from. A flow must match one entry of each list that is not empty.
@@ -194,6 +201,11 @@ impl Capture {
         } else {
             Ok(selected)
         }
+    }
+
+    /// Makes a persona after the opening of one of the selected flows, and gives its number.
+    pub fn learn_opening(&self, selection: &Selection) -> Result<(Persona, usize), LearnError> {
+        openings::learn(&self.flows(selection)?)
     }
 
     /// Fits one profile to the selected flows.

@@ -95,6 +95,14 @@ impl ServerOptions {
                 values::rate,
             )?,
         };
+        if let (Some(shape), Some(_)) = (&options.wire.shape, &options.wire.persona)
+            && !shape.has_persona()
+        {
+            return Err(OptionError::Conflict(format!(
+                "shape={} holds from the first byte and has no use for a persona; remove one of them",
+                shape.name()
+            )));
+        }
         match pairs
             .unknown(&[
                 shape::KEYS,

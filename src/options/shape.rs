@@ -104,7 +104,8 @@ fn pages(pairs: &mut Pairs) -> Result<Pages, OptionError> {
 fn mimic(pairs: &mut Pairs) -> Result<Profile, OptionError> {
     let model = pairs.take("model").ok_or_else(|| {
         OptionError::Conflict(
-            "shape=mimic needs profile=FILE on a bridge (make one with `schlep shape learn`), or \
+            "shape=mimic needs profile=FILE on a bridge (make one with `schlep shape learn`, \
+             without --openings), or \
              model=... in a Bridge line (copy the whole line)"
                 .into(),
         )

@@ -116,6 +116,10 @@ fn bridges_options_reach_the_client_through_its_line() {
         "shape=pages top-rate=50k",
         "shape=constant",
         "shape=constant up-size=65535 down-interval=1.001ms prefix=printable close=boundary mtu=1300",
+        &format!(
+            "prefix=persona persona={}",
+            crate::shape::Persona::derive(&[1; 32])
+        ),
     ] {
         let bridge = server(words).unwrap();
         let line = [pairs(&cert()), bridge.client_pairs()].concat();
@@ -128,6 +132,7 @@ fn bridges_options_reach_the_client_through_its_line() {
         let terms = Terms {
             shape: bridge.shape,
             close_every: bridge.close_every,
+            persona: bridge.persona,
         };
         assert_eq!(Terms::decode(&terms.encode()), Some(terms));
     }

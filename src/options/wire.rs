@@ -3,12 +3,17 @@
 use std::num::NonZeroU64;
 use std::time::Duration;
 
+use rand::CryptoRng;
+
 use super::pairs::Pairs;
 use super::{OptionError, shape, shape_pairs, values};
-use crate::handshake::opening::PRINTABLE_LEN;
-use crate::shape::Shape;
+use crate::handshake::Cert;
+use crate::handshake::opening::SALT_LEN;
+use crate::handshake::prefix::{PRINTABLE_LEN, Prefix};
+use crate::shape::{Persona, Shape};
 
 pub(super) const KEYS: &[&str] = &[
+    "persona",
     "prefix",
     "close",
     "close-every",
@@ -29,6 +34,10 @@ pub struct WireOptions {
     pub shape: Option<Shape>,
     /// `prefix=printable`.
     pub printable_prefix: bool,
+    /// `prefix=persona`.
+    pub persona_prefix: bool,
+    /// `persona`: a learned opening, in place of the one that the cert gives.
+    pub persona: Option<Persona>,
     /// `close=boundary`, with the value of `close-every`.
     pub close_every: Option<NonZeroU64>,
     /// `idle-timeout`.
@@ -45,6 +54,8 @@ impl Default for WireOptions {
         Self {
             shape: None,
             printable_prefix: false,
+            persona_prefix: false,
+            persona: None,
             close_every: None,
             idle_timeout: None,
             // Admits any shape of 4 MB/s with its headers.
@@ -57,14 +68,23 @@ impl Default for WireOptions {
 impl WireOptions {
     pub(super) fn take(pairs: &mut Pairs) -> Result<Self, OptionError> {
         let shape = shape::take(pairs)?;
-        let printable_prefix = switch(pairs, "prefix", "printable", "none")?;
+        let prefix = pairs.read(
+            "prefix",
+            "none, printable or persona",
+            |value| match value {
+                "none" | "off" => Some(("none", 0)),
+                "printable" => Some(("printable", PRINTABLE_LEN)),
+                "persona" => Some(("persona", SALT_LEN)),
+                _ => None,
+            },
+        )?;
+        let (prefix, needs) = prefix.unwrap_or(("none", 0));
         if let Some(Shape::Constant(constant)) = &shape
-            && printable_prefix
-            && constant.up.size() < PRINTABLE_LEN
+            && constant.up.size() < needs
         {
             return Err(OptionError::Conflict(format!(
-                "prefix=printable needs a first packet of {PRINTABLE_LEN} bytes; raise size or \
-                 remove the prefix"
+                "prefix={prefix} needs a first packet of {needs} bytes; raise size or remove the \
+                 prefix"
             )));
         }
         let close_every = match (
@@ -94,7 +114,9 @@ impl WireOptions {
         let max_rate = max_rate.unwrap_or(Self::default().max_rate);
         Ok(Self {
             shape,
-            printable_prefix,
+            printable_prefix: prefix == "printable",
+            persona_prefix: prefix == "persona",
+            persona: persona(pairs)?,
             close_every,
             idle_timeout,
             max_rate,
@@ -107,7 +129,12 @@ impl WireOptions {
         let shape = self.shape.as_ref().filter(|shape| **shape != Shape::Random);
         let mut pairs = shape.map(shape_pairs).unwrap_or_default();
         let mut add = |key: &str, value: &dyn ToString| pairs.push((key.into(), value.to_string()));
-        if self.printable_prefix {
+        if let Some(persona) = &self.persona {
+            add("persona", persona);
+        }
+        if self.persona_prefix {
+            add("prefix", &"persona");
+        } else if self.printable_prefix {
             add("prefix", &"printable");
         }
         if let Some(every) = self.close_every {
@@ -118,6 +145,15 @@ impl WireOptions {
             add("mtu", &mtu);
         }
         pairs
+    }
+
+    /// What a client's salt starts with. With `may_lead`, that may be a packet of its own.
+    pub(crate) fn prefix(&self, cert: &Cert, may_lead: bool, rng: &mut impl CryptoRng) -> Prefix {
+        match (self.persona_prefix, self.printable_prefix) {
+            (true, _) => Prefix::persona(cert, may_lead),
+            (false, true) => Prefix::printable(rng),
+            (false, false) => Prefix::default(),
+        }
     }
 
     /// The shape that a bridge uses for a client that asks for `asked`, or `None` to refuse.
@@ -148,6 +184,11 @@ fn switch(pairs: &mut Pairs, key: &'static str, on: &str, off: &str) -> Result<b
         .unwrap_or(false))
 }
 
+fn persona(pairs: &mut Pairs) -> Result<Option<Persona>, OptionError> {
+    let persona = pairs.take("persona").map(str::parse).transpose();
+    persona.map_err(|error| OptionError::Conflict(format!("bad value for option persona: {error}")))
+}
+
 fn close_every(pairs: &mut Pairs) -> Result<Option<NonZeroU64>, OptionError> {
     pairs.read(
         "close-every",
@@ -171,12 +212,14 @@ pub(super) fn timeout(
 }
 
 /// The options in a hello.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Terms {
     /// The shape that the client asks for, or that the bridge chose.
     pub(crate) shape: Option<Shape>,
     /// The boundary that records towards the speaker must respect.
     pub(crate) close_every: Option<NonZeroU64>,
+    /// The learned persona that the client plays.
+    pub(crate) persona: Option<Persona>,
 }
 
 impl Terms {
@@ -186,6 +229,8 @@ impl Terms {
             self.close_every
                 .map(|every| ("close-every".into(), every.to_string())),
         );
+        let persona = self.persona.as_ref();
+        pairs.extend(persona.map(|persona| ("persona".into(), persona.to_string())));
         let words: Vec<_> = pairs
             .iter()
             .map(|(key, value)| format!("{key}={value}"))
@@ -200,6 +245,7 @@ impl Terms {
         Some(Self {
             shape: shape::take(&mut pairs).ok()?,
             close_every: close_every(&mut pairs).ok()?,
+            persona: persona(&mut pairs).ok()?,
         })
     }
 }

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use rand::SeedableRng;
 
-use super::replay::is_established;
 use crate::session::sim::Pair;
+use crate::shape::persona::Opened;
 use crate::shape::{Adaptive, Direction, Pages, Rng, Schedule, Shape, Size, Time};
 
 /// The most application bytes per second that `shape` carries. `None` is as many as the path does.
@@ -34,8 +34,8 @@ fn payload_share(shape: &Shape, direction: Direction) -> f64 {
 
     // The other direction stays unshaped, or its writes could outnumber these many thousand times.
     let mut pair = Pair::with_shape(Shape::Off, Duration::ZERO, 0);
-    while !is_established(&pair) && pair.step(Time::MAX) {}
-    let schedule = schedule(shape, direction, pair.now());
+    while !pair.is_established() && pair.step(Time::MAX) {}
+    let schedule = Box::new(Opened::new(None, schedule(shape, direction), pair.now()));
     let plenty = vec![0; 2 * schedule.queue_limit()];
     if let Some(session) = &mut pair.sender(direction).session {
         session.set_schedule(schedule);
@@ -70,7 +70,7 @@ pub fn idle_rate(shape: &Shape, direction: Direction) -> f64 {
     if let Some(rate) = shape.fixed_rate(direction) {
         return rate as f64;
     }
-    let mut schedule = schedule(shape, direction, Time::ZERO);
+    let mut schedule = schedule(shape, direction);
     let mut bytes = 0;
     while let Some(due) = schedule.deadline(0).filter(|&due| due < DAY) {
         let (Size::Paced(size) | Size::Burst(size)) = schedule.next_write(due, 0) else {
@@ -81,11 +81,6 @@ pub fn idle_rate(shape: &Shape, direction: Direction) -> f64 {
     bytes as f64 / DAY.as_secs_f64()
 }
 
-fn schedule(shape: &Shape, direction: Direction, start: Time) -> Box<dyn Schedule> {
-    shape.schedule(
-        direction,
-        &[0; 32],
-        start,
-        Rng::seed_from_u64(direction as u64),
-    )
+fn schedule(shape: &Shape, direction: Direction) -> Box<dyn Schedule> {
+    shape.steady(direction, &[0; 32], Rng::seed_from_u64(direction as u64))
 }

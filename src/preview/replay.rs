@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{Event, Trace};
 use crate::options::WireOptions;
-use crate::session::sim::{Pair, Side};
+use crate::session::sim::Pair;
 use crate::shape::{Direction, Time};
 
 const MAX_WRITES: usize = 2_000_000;
@@ -24,7 +24,7 @@ pub struct TooLong;
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Replay {
-    /// What the applications handed over. The first message follows the handshake at once.
+    /// What the applications handed over. The first message follows the opening at once.
     pub messages: Vec<Event>,
     /// What went on the wire.
     pub writes: Vec<Event>,
@@ -88,7 +88,7 @@ pub fn replay(options: &WireOptions, trace: &Trace, seed: u64) -> Result<Replay,
         waiting: Default::default(),
         replay: Replay::default(),
     };
-    while !is_established(&run.pair) {
+    while !run.pair.is_open() {
         run.advance()?;
     }
     let start = run.pair.now();
@@ -107,15 +107,6 @@ pub fn replay(options: &WireOptions, trace: &Trace, seed: u64) -> Result<Replay,
     // Padding that the last message set off belongs to its cost.
     while run.step(rests_from(&run.pair))? {}
     Ok(run.replay)
-}
-
-pub(super) fn is_established(pair: &Pair) -> bool {
-    let ready = |side: &Side| {
-        side.session
-            .as_ref()
-            .is_some_and(|session| session.is_established())
-    };
-    ready(&pair.client) && ready(&pair.bridge)
 }
 
 fn rests_from(pair: &Pair) -> Time {

@@ -5,15 +5,15 @@ use std::fmt;
 use super::{Event, Replay, units};
 use crate::shape::Direction;
 
-const WIDTH: f64 = 720.0;
-const MARGIN: f64 = 12.0;
+pub(super) const WIDTH: f64 = 720.0;
+pub(super) const MARGIN: f64 = 12.0;
 /// The height of the tallest bar.
 const BAR: f64 = 84.0;
 const MAX_BINS: f64 = 300.0;
 
 /// Mid-tones on no background, which read on light and dark pages alike.
-const INK: &str = "#7a838d";
-const WAYS: [(Direction, &str, &str); 2] = [
+pub(super) const INK: &str = "#7a838d";
+pub(super) const WAYS: [(Direction, &str, &str); 2] = [
     (Direction::Down, "#3b8eea", "to the client"),
     (Direction::Up, "#e0782f", "to the bridge"),
 ];

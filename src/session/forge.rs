@@ -13,7 +13,8 @@ use crate::shape::Rng;
 /// An opening, and the sender of the records after it. Made once, for the first `cert` given.
 pub fn opening(cert: &Cert) -> (Vec<u8>, Sender) {
     static OPENED: OnceLock<opening::Opened> = OnceLock::new();
-    let opened = OPENED.get_or_init(|| opening::make(cert, false, &mut Rng::seed_from_u64(1)));
+    let opened =
+        OPENED.get_or_init(|| opening::make(cert, &Default::default(), &mut Rng::seed_from_u64(1)));
     let sender = Sender::new(direction_key(&opened.ck1, UP, &[]));
     (opened.opening.to_vec(), sender)
 }

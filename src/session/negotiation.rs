@@ -1,6 +1,6 @@
 //! The handshake's states, each named for what it awaits, and the steps between them.
 
-use rand::{Rng as _, SeedableRng};
+use rand::{Rng as _, RngExt, SeedableRng};
 use x25519_dalek::PublicKey;
 
 use super::outbox::Outbox;
@@ -8,11 +8,13 @@ use super::patience;
 use super::{Caller, SessionError, frame};
 use crate::fep::Key;
 use crate::fep::stream::Receiver;
+use crate::handshake::Cert;
 use crate::handshake::exchange::{self, CLIENT_SHARE_LEN, Offer, Transcript};
 use crate::handshake::messages::{BridgeHello, ClientHello, VERSION};
-use crate::handshake::opening::{self, PRINTABLE_LEN, SALT_LEN};
+use crate::handshake::opening::{self, SALT_LEN};
 use crate::options::{ClientOptions, Terms, WireOptions};
-use crate::shape::{Direction, Rng, Shape, Time};
+use crate::shape::persona::{BARE_HELLO, HELLO_PADDING, Opened, Turns};
+use crate::shape::{Direction, Rng, Schedule, Shape, Time};
 
 pub(super) const UP: &[u8] = b"schlep up";
 pub(super) const DOWN: &[u8] = b"schlep down";
@@ -56,36 +58,57 @@ impl AwaitingBridgeHello {
         let wire = &options.wire;
         let accent = options.cert.accent();
         let shape = wire.shape.clone().unwrap_or_default();
-        let schedule = shape.schedule(Direction::Up, &accent, Time::ZERO, Rng::from_rng(rng));
-        let opened = opening::make(&options.cert, wire.printable_prefix, rng);
+        let prefix = wire.prefix(&options.cert, shape.has_persona(), rng);
+        let opened = opening::make(&options.cert, &prefix, rng);
         let (offer, share) = Offer::new(opened.ephemeral, rng);
         let terms = Terms {
             shape: wire.shape.clone(),
             close_every: wire.close_every,
-        }
-        .encode();
+            persona: wire.persona.clone().filter(|_| shape.has_persona()),
+        };
+        let mut turns = turns(
+            &shape,
+            &terms,
+            &options.cert,
+            Direction::Up,
+            Time::ZERO,
+            rng,
+        );
+        let terms = terms.encode();
         let hello = ClientHello {
             versions: &[VERSION],
             unix_time,
             options: &terms,
         }
         .encode();
+        let first_flight = match (&mut turns, &shape) {
+            (Some(turns), _) => turns.lengthen_first(terms.len()),
+            (None, Shape::Constant(constant)) => constant.up.size(),
+            (None, _) => usize::MAX,
+        };
+        if let (Some(turns), Some(gap)) = (&mut turns, prefix.gap) {
+            turns.lead_with(prefix.needs, gap);
+        }
 
+        let steady = shape.steady(Direction::Up, &accent, Rng::from_rng(rng));
         let mut outbox = Outbox::new(
             &opened.opening,
             direction_key(&opened.ck1, UP, &[]),
-            schedule,
+            Opened::new(turns, steady, Time::ZERO),
         );
         outbox.align(wire.close_every);
-        if wire.printable_prefix {
-            outbox.lengthen_first_write(PRINTABLE_LEN);
-        }
+        outbox.lengthen_first_write(prefix.needs);
         let mut transcript = Transcript::default();
         transcript.add(&opened.opening);
         for message in [hello, share] {
             transcript.add(&message);
             outbox.push(frame::HANDSHAKE, frame::message(&message), None);
         }
+        // A bridge answers once the hello is whole. With a fixed length, flipping bits on either
+        // side of its end would show where that is.
+        let room = first_flight.saturating_sub(BARE_HELLO + terms.len());
+        let most = room.clamp(*HELLO_PADDING.start(), *HELLO_PADDING.end());
+        outbox.pad_next(rng.random_range(0..=most));
         let (options, rng) = (wire.clone(), Rng::from_rng(rng));
         (
             Self {
@@ -127,15 +150,13 @@ impl AwaitingBridgeHello {
             Some(Terms {
                 shape: Some(shape),
                 close_every,
+                ..
             }) if self.options.accepts(&shape) => {
                 outbox.align(close_every.or(self.options.close_every));
                 if follow && shape != self.options.shape.clone().unwrap_or_default() {
-                    outbox.schedule = shape.schedule(
-                        Direction::Up,
-                        &self.accent,
-                        now,
-                        Rng::from_rng(&mut self.rng),
-                    );
+                    let rng = Rng::from_rng(&mut self.rng);
+                    let steady = shape.steady(Direction::Up, &self.accent, rng);
+                    outbox.schedule.change(steady, shape.has_persona(), now);
                 }
                 // Sent without waiting for data, because some servers speak first.
                 outbox.push(frame::READY, Vec::new(), None);
@@ -184,13 +205,16 @@ impl AwaitingClientShare {
             Err(_) => options.grant(None),
         };
         let shape = shape.unwrap_or_default();
-        let schedule = shape.schedule(Direction::Down, &caller.accent, now, Rng::from_rng(rng));
+        let asked = granted.as_ref().cloned().unwrap_or_default();
+        let turns = turns(&shape, &asked, &caller.cert, Direction::Down, now, rng);
+        let steady = shape.steady(Direction::Down, &caller.cert.accent(), Rng::from_rng(rng));
+        let mut schedule = Opened::new(turns, steady, now);
+        schedule.hear(now, caller.consumed);
         // The salt keeps even a replay that slipped through from reusing a key and its nonces.
         let mut salt = [0; SALT_LEN];
         rng.fill_bytes(&mut salt);
         let mut outbox = Outbox::new(&salt, direction_key(&caller.ck1, DOWN, &salt), schedule);
-        let theirs = granted.as_ref().ok().and_then(|terms| terms.close_every);
-        outbox.align(theirs.or(options.close_every));
+        outbox.align(asked.close_every.or(options.close_every));
 
         let mut transcript = Transcript::default();
         transcript.add(&caller.opening);
@@ -203,6 +227,7 @@ impl AwaitingClientShare {
             terms: Terms {
                 shape: granted.shape,
                 close_every: options.close_every,
+                persona: None,
             },
             seed: Key::generate(rng),
         });
@@ -239,6 +264,22 @@ impl AwaitingClientShare {
         );
         Some(direction_key(&ck2, UP, &[]))
     }
+}
+
+/// One side's part in the opening, if the shape has one: the persona that the client named, or
+/// else the cert's. The bridge follows the client, so a line works whatever persona it holds.
+fn turns(
+    shape: &Shape,
+    terms: &Terms,
+    cert: &Cert,
+    direction: Direction,
+    now: Time,
+    rng: &mut Rng,
+) -> Option<Turns> {
+    shape.has_persona().then(|| {
+        let persona = terms.persona.clone().unwrap_or_else(|| cert.persona());
+        Turns::new(&persona, direction, now, rng)
+    })
 }
 
 /// The caller's terms with the shape that it gets, or the reason to refuse it.

@@ -6,6 +6,7 @@ use std::num::NonZeroU64;
 use super::frame;
 use crate::fep::Key;
 use crate::fep::stream::{Output, RECORD_OVERHEAD, Sender};
+use crate::shape::persona::Opened;
 use crate::shape::{Schedule, Size, Time};
 
 const FRAME_OVERHEAD: usize = RECORD_OVERHEAD + 1;
@@ -17,13 +18,14 @@ const MIN_DATA: usize = 128;
 struct Frame {
     kind: u8,
     body: Vec<u8>,
+    padding: usize,
     /// The key of the records after this one.
     next_key: Option<Key>,
 }
 
 pub(super) struct Outbox {
     sender: Sender,
-    pub(super) schedule: Box<dyn Schedule>,
+    pub(super) schedule: Opened,
     /// Frames that go ahead of the application's data.
     frames: VecDeque<Frame>,
     /// Where in the stream the last record ends that is not just padding.
@@ -33,7 +35,7 @@ pub(super) struct Outbox {
 }
 
 impl Outbox {
-    pub(super) fn new(preamble: &[u8], key: Key, schedule: Box<dyn Schedule>) -> Self {
+    pub(super) fn new(preamble: &[u8], key: Key, schedule: Opened) -> Self {
         let sender = Sender::after(preamble, key);
         Self {
             sender,
@@ -56,8 +58,14 @@ impl Outbox {
         self.frames.push_back(Frame {
             kind,
             body,
+            padding: 0,
             next_key,
         });
+    }
+
+    /// Pads the record of the frame that is next to go.
+    pub(super) fn pad_next(&mut self, padding: usize) {
+        self.frames[0].padding = padding;
     }
 
     /// The wire bytes that wait, given `data` bytes from the application.
@@ -66,7 +74,7 @@ impl Outbox {
         let frames: usize = self
             .frames
             .iter()
-            .map(|frame| FRAME_OVERHEAD + frame.body.len())
+            .map(|frame| FRAME_OVERHEAD + frame.body.len() + frame.padding)
             .sum();
         sealed + frames + data + FRAME_OVERHEAD * data.div_ceil(MAX_DATA)
     }
@@ -118,10 +126,11 @@ impl Outbox {
 }
 
 /// Seals as much of `frame` as one record takes, and returns whether that was all. Only handshake
-/// messages are ever long enough to be cut. No padding goes in, so the first hello stays short.
+/// messages are ever long enough to be cut.
 fn seal_frame(output: &mut Output, frame: &mut Frame) -> bool {
     let len = frame.body.len().min(output.capacity() - 1);
-    output.seal(&[&[frame.kind], &frame.body[..len]], false);
+    let padded = FRAME_OVERHEAD + len + frame.padding;
+    output.seal_to(&[&[frame.kind], &frame.body[..len]], padded);
     frame.body.drain(..len);
     if let Some(key) = frame.next_key.take_if(|_| frame.body.is_empty()) {
         output.rekey(key);

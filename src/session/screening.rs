@@ -8,7 +8,7 @@ use crate::fep::Key;
 use crate::fep::stream::{LENGTH_BLOCK, Receiver};
 use crate::handshake::messages::ClientHello;
 use crate::handshake::opening::{self, OPENING_LEN, Opening};
-use crate::handshake::{Identity, Ticket};
+use crate::handshake::{Cert, Identity, Ticket};
 use crate::options::WireOptions;
 use crate::shape::Shape;
 
@@ -38,7 +38,7 @@ pub struct Caller {
     pub(super) opening: Opening,
     pub(super) ck1: Key,
     pub(super) public: PublicKey,
-    pub(super) accent: [u8; 32],
+    pub(super) cert: Cert,
     pub(super) hello: Vec<u8>,
     pub(super) receiver: Receiver,
     pub(super) consumed: usize,
@@ -105,7 +105,7 @@ fn try_identity(
         opening: *opening,
         ck1,
         public,
-        accent: identity.cert().accent(),
+        cert: identity.cert().clone(),
         hello: hello.to_vec(),
         receiver,
         consumed: OPENING_LEN + records.len() - unread.len(),

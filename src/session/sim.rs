@@ -9,7 +9,7 @@
 //! pair.send(Direction::Up, b"hello");
 //! pair.run_until(Duration::from_secs(1));
 //! assert_eq!(pair.bridge.received, b"hello");
-//! assert!(pair.client.writes.len() > 10);
+//! assert!(pair.client.writes.len() >= 3);
 //! ```
 
 use std::collections::VecDeque;
@@ -18,7 +18,7 @@ use std::time::Duration;
 use rand::SeedableRng;
 
 use super::{Screening, Session, Wire, screen};
-use crate::handshake::Identity;
+use crate::handshake::{Cert, Identity};
 use crate::options::{ClientOptions, WireOptions};
 use crate::shape::{Direction, Rng, Shape, Time};
 
@@ -122,6 +122,26 @@ impl Pair {
     /// Puts an observer or attacker on the path.
     pub fn meddle(&mut self, meddler: Meddler) {
         self.meddler = Some(meddler);
+    }
+
+    /// The bridge's cert.
+    pub fn cert(&self) -> &Cert {
+        self.identity.cert()
+    }
+
+    /// Whether both sides have finished the handshake.
+    pub(crate) fn is_established(&self) -> bool {
+        self.both(Session::is_established)
+    }
+
+    /// Whether they have also played their persona to its end.
+    pub(crate) fn is_open(&self) -> bool {
+        self.both(|session| session.is_established() && !session.is_opening())
+    }
+
+    fn both(&self, holds: fn(&Session) -> bool) -> bool {
+        let sessions = [&self.client.session, &self.bridge.session];
+        sessions.iter().all(|side| side.as_ref().is_some_and(holds))
     }
 
     /// The virtual time.
@@ -253,17 +273,18 @@ impl Pair {
         }
     }
 
+    /// What the bridge makes of these first bytes.
+    pub(super) fn judge(&self, bytes: &[u8]) -> Screening {
+        screen(std::slice::from_ref(&self.identity), bytes, UNIX_TIME)
+    }
+
     /// Returns the bytes that follow the hello, once it has opened.
     fn screen(&mut self, bytes: &[u8]) -> Vec<u8> {
         if self.unscreened.len() >= Screening::LIMIT {
             return Vec::new();
         }
         self.unscreened.extend_from_slice(bytes);
-        match screen(
-            std::slice::from_ref(&self.identity),
-            &self.unscreened,
-            UNIX_TIME,
-        ) {
+        match self.judge(&self.unscreened) {
             Screening::Caller(caller) => {
                 let rest = self.unscreened.split_off(caller.consumed());
                 let rng = Rng::from_rng(&mut self.bridge_rng);

@@ -9,6 +9,7 @@ use super::negotiation::{AwaitingBridgeHello, AwaitingClientShare, Phase};
 use super::outbox::Outbox;
 use super::{Caller, Incoming, SessionError, Wire, frame, patience};
 use crate::options::{ClientOptions, WireOptions};
+use crate::shape::persona::Opened;
 use crate::shape::{Rng, Schedule, Time};
 
 /// One side of one connection. The [module](super) says how to drive it.
@@ -81,7 +82,7 @@ impl Session {
 
     /// Puts the caller's own schedule in place of the shape's, for this side's writes.
     pub fn set_schedule(&mut self, schedule: Box<dyn Schedule>) {
-        self.outbox.schedule = schedule;
+        self.outbox.schedule = Opened::new(None, schedule, Time::ZERO);
         self.own_schedule = true;
     }
 
@@ -183,6 +184,11 @@ impl Session {
     /// How much of the application's data is worth queueing.
     pub fn queue_limit(&self) -> usize {
         self.outbox.schedule.queue_limit()
+    }
+
+    /// Whether this side is still playing its persona.
+    pub(crate) fn is_opening(&self) -> bool {
+        self.outbox.schedule.is_opening()
     }
 
     pub(crate) fn rests_from(&self) -> Option<Time> {

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use super::cost::{Cost, Load};
 use super::off::Off;
 use super::pages::TICKS_PER_SECOND;
+use super::persona::{Opened, Turns};
 use super::random::Random;
-use super::{Adaptive, Constant, Direction, Pages, Profile, Rng, Schedule, Time};
+use super::{Adaptive, Constant, Direction, Pages, Persona, Profile, Rng, Schedule, Time};
 
 /// A value of `shape=`, with its settings.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -42,21 +43,44 @@ impl Shape {
 
     /// The schedule of one direction of a connection, from `start` on.
     ///
-    /// `accent` is any 32 bytes that belong to the bridge. They tilt the sizes of `random`.
+    /// `accent` is any 32 bytes that belong to the bridge. They tilt the sizes of `random`, and
+    /// choose the [`Persona`] of a shape that opens with one, so give both directions the same.
     pub fn schedule(
         &self,
         direction: Direction,
         accent: &[u8; 32],
         start: Time,
+        mut rng: Rng,
+    ) -> Box<dyn Schedule> {
+        let turns = self
+            .has_persona()
+            .then(|| Turns::new(&Persona::derive(accent), direction, start, &mut rng));
+        Box::new(Opened::new(
+            turns,
+            self.steady(direction, accent, rng),
+            start,
+        ))
+    }
+
+    /// Whether connections open with a [`Persona`]. The other shapes hold from the first byte.
+    pub fn has_persona(&self) -> bool {
+        matches!(self, Self::Random | Self::Adaptive(_) | Self::Pages(_))
+    }
+
+    /// The schedule after any opening, with its time counted from there.
+    pub(crate) fn steady(
+        &self,
+        direction: Direction,
+        accent: &[u8; 32],
         rng: Rng,
     ) -> Box<dyn Schedule> {
         match self {
-            Self::Random => Box::new(Random::new(accent, direction, start, rng)),
-            Self::Constant(constant) => constant.pace(direction).schedule(start),
-            Self::Adaptive(adaptive) => adaptive.schedule(direction, start),
-            Self::Mimic(profile) => profile.schedule(direction, start, rng),
+            Self::Random => Box::new(Random::new(accent, direction, rng)),
+            Self::Constant(constant) => constant.pace(direction).schedule(Time::ZERO),
+            Self::Adaptive(adaptive) => adaptive.schedule(direction, Time::ZERO),
+            Self::Mimic(profile) => profile.schedule(direction, Time::ZERO, rng),
             Self::Off => Box::new(Off),
-            Self::Pages(pages) => pages.schedule(direction, start),
+            Self::Pages(pages) => pages.schedule(direction, Time::ZERO),
         }
     }
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::MAX_KEYS;
 use crate::options::OptionError;
-use crate::shape::ProfileError;
+use crate::shape::{PersonaError, ProfileError};
 
 /// A failure to read or change a bridge's files. The message names the file and the remedy.
 #[derive(Debug, thiserror::Error)]
@@ -77,6 +77,14 @@ pub enum StateError {
     /// An option is wrong.
     #[error(transparent)]
     Option(#[from] OptionError),
+    /// The file that `profile=` names is a persona, but cannot be read.
+    #[error("cannot use the profile {}: {error}", path.display())]
+    Persona {
+        /// The file.
+        path: PathBuf,
+        /// What is wrong with it.
+        error: PersonaError,
+    },
 }
 
 impl StateError {

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::{StateError, files};
 use crate::options::ServerOptions;
-use crate::shape::Profile;
+use crate::shape::{Persona, Profile};
 
 /// Reads a bridge's options, and the file that `profile=` names.
 pub fn server_options(pairs: &[(String, String)]) -> Result<ServerOptions, StateError> {
@@ -18,11 +18,18 @@ pub fn server_options(pairs: &[(String, String)]) -> Result<ServerOptions, State
             let missing =
                 || StateError::io("read the profile", path)(io::ErrorKind::NotFound.into());
             let bytes = files::read(path, Profile::MAX_FILE)?.ok_or_else(missing)?;
-            let profile = Profile::parse(&bytes).map_err(|error| StateError::Profile {
-                path: path.into(),
-                error,
-            })?;
-            (*key, *value) = ("model".into(), profile.to_model());
+            (*key, *value) = match Persona::from_file(&bytes) {
+                Some(persona) => {
+                    let path = path.into();
+                    let persona = persona.map_err(|error| StateError::Persona { path, error })?;
+                    ("persona".into(), persona.to_string())
+                }
+                None => {
+                    let (path, profile) = (path.into(), Profile::parse(&bytes));
+                    let profile = profile.map_err(|error| StateError::Profile { path, error })?;
+                    ("model".into(), profile.to_model())
+                }
+            };
         }
     }
     Ok(ServerOptions::parse(&pairs)?)

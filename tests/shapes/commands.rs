@@ -4,7 +4,9 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use schlep::shape::Profile;
+use rand::SeedableRng;
+use schlep::handshake::Identity;
+use schlep::shape::{Persona, Profile, Rng};
 
 use crate::capture;
 
@@ -50,6 +52,51 @@ fn learned_profile_names_no_address_and_can_be_previewed() {
         "{preview}"
     );
     assert!(preview.ends_with("all 2\n"));
+}
+
+#[test]
+fn learned_persona_is_previewed_and_drawn() {
+    let folder = folder();
+    let run = |words| shape(folder.path(), words);
+    run("learn --openings web.pcap -o web.profile").unwrap();
+    let profile = fs::read_to_string(folder.path().join("web.profile")).unwrap();
+    assert_eq!(run("learn web.pcap --openings").unwrap(), profile);
+    let persona = Persona::from_file(profile.as_bytes()).unwrap().unwrap();
+
+    let preview = run("preview profile=web.profile --svg web.svg").unwrap();
+    assert!(preview.contains("learned persona") && preview.contains("Cost to open"));
+    let picture = fs::read_to_string(folder.path().join("web.svg")).unwrap();
+    for flight in persona.flights() {
+        let size = flight.size.to_string();
+        assert!(preview.contains(&size) && picture.contains(&size));
+    }
+    assert!(
+        run("preview shape=constant profile=web.profile")
+            .unwrap_err()
+            .contains("no use for")
+    );
+    assert!(
+        run("preview shape=mimic profile=web.profile")
+            .unwrap_err()
+            .contains("--openings")
+    );
+}
+
+#[test]
+fn bridge_is_previewed_by_its_cert() {
+    let folder = folder();
+    let previews = [1, 2].map(|seed| {
+        let cert = Identity::generate(&mut Rng::seed_from_u64(seed))
+            .cert()
+            .clone();
+        let preview = shape(folder.path(), &format!("preview cert={cert}")).unwrap();
+        assert_eq!(
+            preview.matches(" ms  ").count(),
+            cert.persona().flights().len()
+        );
+        preview
+    });
+    assert_ne!(previews[0], previews[1]);
 }
 
 #[test]

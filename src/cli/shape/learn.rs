@@ -9,7 +9,7 @@ use anyhow::{Context, Result, anyhow};
 
 use crate::learn::{Capture, Flow, LearnError, Learned, Selection};
 use crate::options::WireOptions;
-use crate::preview::units;
+use crate::preview::{Opening, units};
 use crate::session::forecast;
 use crate::shape::{Direction, Shape};
 
@@ -18,6 +18,8 @@ Examples:
   schlep shape learn call.pcapng --list
   schlep shape learn call.pcapng --port 443 -o call.profile
   schlep shape preview shape=mimic profile=call.profile
+  schlep shape learn --openings office.pcapng -o office.profile
+  schlep shape preview profile=office.profile
 
 A profile holds sizes and gaps, and no address or payload.";
 
@@ -31,6 +33,9 @@ pub struct Arguments {
     /// Write the profile here, not to standard output
     #[arg(short, long, value_name = "PROFILE")]
     output: Option<PathBuf>,
+    /// Learn how connections open, as a persona for random, adaptive or pages
+    #[arg(long)]
+    openings: bool,
     /// List the flows and learn nothing
     #[arg(long, conflicts_with = "output")]
     list: bool,
@@ -78,11 +83,21 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         return Ok(list(&capture.flows(&selection).map_err(explain)?, out)?);
     }
 
-    let learned = capture.learn(&selection).map_err(explain)?;
-    match &arguments.output {
-        Some(output) => super::save(output, &learned.profile.to_string())?,
-        None => write!(out, "{}", learned.profile)?,
+    let mut save = |text: &str| match &arguments.output {
+        Some(output) => super::save(output, text),
+        None => Ok(out.write_all(text.as_bytes())?),
+    };
+    if arguments.openings {
+        let (persona, flow) = capture.learn_opening(&selection).map_err(explain)?;
+        save(&persona.to_file())?;
+        let table = Opening(&persona);
+        return Ok(write!(
+            io::stderr(),
+            "A persona after flow {flow}:\n{table}"
+        )?);
     }
+    let learned = capture.learn(&selection).map_err(explain)?;
+    save(&learned.profile.to_string())?;
     report(&learned, &mut io::stderr())?;
     let shape = Some(Shape::Mimic(learned.profile.into()));
     let options = WireOptions {

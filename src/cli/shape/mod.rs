@@ -20,10 +20,10 @@ Examples:
 
 #[derive(Debug, Subcommand)]
 pub enum ShapeCommand {
-    /// Build a profile for shape=mimic from a pcap or pcapng file
+    /// Build a profile for shape=mimic, or a persona, from a pcap or pcapng file
     #[command(after_help = learn::EXAMPLES)]
     Learn(learn::Arguments),
-    /// Show what a shape costs, without touching the network
+    /// Show what a shape costs and how a bridge opens, without touching the network
     #[command(after_help = preview::EXAMPLES)]
     Preview(preview::Arguments),
 }

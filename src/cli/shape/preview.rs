@@ -2,18 +2,23 @@
 
 use std::fs;
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
 use super::wires::Wires;
-use crate::options::{WireOptions, shape_pairs};
-use crate::preview::{self, Cost, Picture, Replay, Trace, units};
+use crate::handshake::Cert;
+use crate::options::{BridgeLine, WireOptions, shape_pairs};
+use crate::preview::{self, Cost, Opening, Picture, Replay, Trace, units};
+use crate::session::sim::Pair;
 use crate::shape::{Direction, Pages, Shape};
+use crate::state::StateDir;
 
 pub const EXAMPLES: &str = "\
 Examples:
   schlep shape preview shape=constant size=1200 interval=20ms
+  schlep shape preview --state /var/lib/schlep --svg opening.svg
   schlep shape preview shape=adaptive --trace traces/
   schlep shape preview --trace page.trace --compare --svg wire.svg
   schlep shape preview shape=pages --trace traces/ --wire-out wires/
@@ -26,14 +31,18 @@ const WAYS: [Direction; 2] = [Direction::Up, Direction::Down];
 
 #[derive(Debug, clap::Args)]
 pub struct Arguments {
-    /// A bridge's options, such as shape=adaptive
+    /// A bridge's options, such as shape=adaptive, with cert=CERT or a whole Bridge line to see
+    /// that bridge's opening
     #[arg(value_name = "KEY=VALUE")]
     options: Vec<String>,
+    /// Show the bridge that has this state directory
+    #[arg(long, value_name = "DIR")]
+    state: Option<PathBuf>,
     /// Replay these trace files, or those in a folder, for overhead and delay
     #[arg(long, value_name = "PATH", num_args = 1..)]
     trace: Vec<PathBuf>,
-    /// Draw the first trace and its wire
-    #[arg(long, value_name = "FILE", requires = "trace")]
+    /// Draw the first trace and its wire, or without one the opening
+    #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
     /// Write each trace's wire into this folder, as a trace with the same file name
     #[arg(
@@ -60,11 +69,21 @@ pub fn run(mut arguments: Arguments, out: &mut impl Write) -> Result<()> {
         .options
         .extend(stray.map(|word| word.to_string_lossy().into_owned()));
 
-    let wire = crate::state::server_options(&pairs(&arguments.options)?)?.wire;
+    let (wire, cert) = bridge(&arguments.options, arguments.state.as_deref())?;
     let shapes = shapes(wire.shape.clone().unwrap_or_default(), arguments.compare);
     let traces = trace_files(&arguments.trace)?;
+    let persona = match (&wire.persona, &cert) {
+        _ if !shapes.iter().any(Shape::has_persona) => None,
+        (Some(learned), _) => Some(("The learned persona", learned.clone())),
+        (None, Some(cert)) => Some(("This bridge's persona", cert.persona())),
+        (None, None) => traces.is_empty().then(|| {
+            let pair = Pair::with_shape(Shape::Off, Duration::ZERO, arguments.seed);
+            let title = "An example of a persona (for a bridge's own, add --state or its line)";
+            (title, pair.cert().persona())
+        }),
+    };
     ensure!(
-        arguments.svg.is_none() || !traces.is_empty(),
+        arguments.svg.is_none() || !traces.is_empty() || persona.is_some(),
         "--svg needs a trace to draw; name one after --trace"
     );
 
@@ -97,7 +116,13 @@ pub fn run(mut arguments: Arguments, out: &mut impl Write) -> Result<()> {
                 .map(|replay| (format!("shape={}", shape.name()), replay)),
         );
     }
-    if let Some(path) = &arguments.svg {
+    if let Some((title, persona)) = &persona {
+        let (opening, cost) = (Opening(persona), Opening(persona).cost());
+        write!(out, "\n{title}\n  Cost to open        {cost}\n\n{opening}")?;
+    }
+    if let (Some(path), Some((_, persona)), []) = (&arguments.svg, &persona, &traces[..]) {
+        super::save(path, &Opening(persona).svg())?;
+    } else if let Some(path) = &arguments.svg {
         let rows: Vec<_> = drawn
             .iter()
             .map(|(label, replay)| (label.as_str(), replay))
@@ -127,12 +152,28 @@ fn shapes(chosen: Shape, compare: bool) -> Vec<Shape> {
     shapes
 }
 
-fn pairs(words: &[String]) -> Result<Vec<(String, String)>> {
+/// The options of a Bridge line or a state directory, if one is named, with the other words on top.
+fn bridge(words: &[String], state: Option<&Path>) -> Result<(WireOptions, Option<Cert>)> {
+    let is_line = |word: &&String| word.contains("cert=") && word.trim().contains(' ');
+    let line = match state {
+        Some(state) => Some(StateDir::new(state).read_bridge_line()?),
+        None => words.iter().find(is_line).cloned(),
+    };
     let pair = |word: &String| {
         crate::cli::arguments::pair(word)
             .with_context(|| format!("{word:?} is not an option, and a trace goes after --trace"))
     };
-    words.iter().map(pair).collect()
+    let typed = words.iter().filter(|word| Some(*word) != line.as_ref());
+    let mut pairs = typed.map(pair).collect::<Result<Vec<_>>>()?;
+    if let Some(line) = line {
+        // No address is needed, so a placeholder will do.
+        let mut line: BridgeLine = line.replace("<ADDRESS>", "192.0.2.1").parse()?;
+        line.amend(pairs);
+        pairs = line.pairs;
+    }
+    let certs = pairs.extract_if(.., |(key, _)| key.eq_ignore_ascii_case("cert"));
+    let cert = certs.last().map(|(_, cert)| cert.parse()).transpose()?;
+    Ok((crate::state::server_options(&pairs)?.wire, cert))
 }
 
 /// The shape's options, less a model, which is long and says nothing to a reader.

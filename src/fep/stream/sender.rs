@@ -140,16 +140,17 @@ impl Output<'_> {
     /// Lines 7 to 18: seals `data`, at most [`Self::capacity`] bytes, as one record. With `pad`,
     /// the record is padded towards `p`.
     pub(crate) fn seal(&mut self, data: &[&[u8]], pad: bool) {
+        self.seal_to(data, if pad { self.missing() } else { 0 });
+    }
+
+    /// Seals `data` as one record, padded to `len` bytes if it is shorter.
+    pub(crate) fn seal_to(&mut self, data: &[&[u8]], len: usize) {
         let bare = RECORD_OVERHEAD + data.iter().map(|part| part.len()).sum::<usize>();
         assert!(
             bare <= self.longest_record(),
             "the data must fit the record"
         );
-        let mut len = if pad {
-            self.missing().clamp(bare, self.longest_record())
-        } else {
-            bare
-        };
+        let mut len = len.clamp(bare, self.longest_record());
         if let Some(room) = self.room().filter(|room| room - len < MIN_ROOM) {
             len = room;
         }

@@ -2,6 +2,7 @@
 //! that were not canonical, and points that all lay in one coset. These tests look for each, with
 //! the mask removed, and decode with a second Elligator crate.
 
+use rand::RngExt;
 use std::collections::HashMap;
 use std::sync::LazyLock;
 
@@ -20,7 +21,7 @@ fn identity() -> Identity {
 static OPENINGS: LazyLock<Vec<Opened>> = LazyLock::new(|| {
     let (identity, mut rng) = (identity(), Rng::seed_from_u64(1));
     (0..SAMPLES)
-        .map(|_| make(identity.cert(), false, &mut rng))
+        .map(|_| make(identity.cert(), &Prefix::default(), &mut rng))
         .collect()
 });
 
@@ -135,7 +136,8 @@ fn decoding_matches_monocyphers_vectors() {
 #[test]
 fn every_bit_of_the_opening_is_bound_into_the_key() {
     let identity = identity();
-    let opened = make(identity.cert(), true, &mut Rng::seed_from_u64(3));
+    let rng = &mut Rng::seed_from_u64(3);
+    let opened = make(identity.cert(), &Prefix::printable(rng), rng);
     let key = |opening| *read(&identity, &opening).unwrap().0.as_bytes();
     assert_eq!(key(opened.opening), *opened.ck1.as_bytes());
     for bit in 0..OPENING_LEN * 8 {

@@ -182,7 +182,7 @@ impl Answer {
             .ok_or(SessionError::Version)?;
         let terms = Terms {
             shape: Some(shape),
-            close_every: None,
+            ..Terms::default()
         };
         let reply = Reply {
             mtu: plan.mtu,

@@ -58,7 +58,7 @@ impl Attempt {
         let (offer, share) = Offer::new(ephemeral, entropy);
         let terms = Terms {
             shape: options.wire.shape.clone(),
-            close_every: None,
+            ..Terms::default()
         };
         let request = Request {
             hello: ClientHello {
@@ -82,7 +82,7 @@ impl Attempt {
         );
         outbox.knocker = Some(Knocker {
             cert: options.cert.clone(),
-            printable: options.wire.printable_prefix,
+            prefix: options.wire.prefix(&options.cert, false, entropy),
             unix_time,
             ck1: ck1.clone(),
         });

@@ -51,7 +51,7 @@ impl Forger {
         };
         let knocker = Knocker {
             cert: cert.clone(),
-            printable: false,
+            prefix: Default::default(),
             unix_time: UNIX_TIME,
             ck1,
         };

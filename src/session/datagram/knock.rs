@@ -12,6 +12,7 @@ use zeroize::Zeroizing;
 use crate::fep::Key;
 use crate::fep::datagram::{self, Channel};
 use crate::handshake::opening::{self, OPENING_LEN};
+use crate::handshake::prefix::Prefix;
 use crate::handshake::{Cert, Identity, Ticket};
 use crate::shape::Rng;
 
@@ -25,7 +26,7 @@ fn channel(opening_key: &Key) -> Channel {
 /// What a client needs to knock.
 pub(super) struct Knocker {
     pub(super) cert: Cert,
-    pub(super) printable: bool,
+    pub(super) prefix: Prefix,
     pub(super) unix_time: u64,
     pub(super) ck1: Key,
 }
@@ -33,7 +34,7 @@ pub(super) struct Knocker {
 impl Knocker {
     /// Appends a knock of `size` bytes, which must be at least [`Knock::MIN_LEN`].
     pub(super) fn write(&self, size: usize, rng: &mut Rng, wire: &mut Vec<u8>) {
-        let opened = opening::make(&self.cert, self.printable, rng);
+        let opened = opening::make(&self.cert, &self.prefix, rng);
         wire.extend_from_slice(&opened.opening);
         let message =
             Zeroizing::new([&self.unix_time.to_be_bytes()[..], self.ck1.as_bytes()].concat());

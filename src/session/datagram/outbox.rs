@@ -135,7 +135,9 @@ impl Outbox {
                 paid
             }
             // The prefix is of use only in a flow's first datagram, so that must be the knock.
-            (_, Some(knocker)) if knocker.printable && self.knocks == 0 => size >= Knock::MIN_LEN,
+            (_, Some(knocker)) if knocker.prefix.needs > 0 && self.knocks == 0 => {
+                size >= Knock::MIN_LEN
+            }
             _ => true,
         }
     }

@@ -23,7 +23,12 @@ const MAX_QUEUE: usize = 256 * 1024;
 pub fn check_options(options: &WireOptions) -> Result<Vec<String>, OptionError> {
     Plan::of(options, Direction::Up)?;
     let close = "ignoring close=boundary, since UDP has no connection to close";
-    Ok(options.close_every.iter().map(|_| close.into()).collect())
+    let persona = "ignoring the learned persona, which shapes only TCP";
+    let ignored = [
+        options.close_every.map(|_| close),
+        options.persona.as_ref().map(|_| persona),
+    ];
+    Ok(ignored.into_iter().flatten().map(Into::into).collect())
 }
 
 #[derive(Clone, PartialEq)]

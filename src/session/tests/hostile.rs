@@ -28,7 +28,7 @@ fn inject(session: &mut Session, frames: &[&[u8]]) -> Vec<u8> {
 /// A bridge's session after a hello with these fields, and its answer as a client would read it.
 fn answer_to(versions: &[u8], terms: &[u8]) -> Session {
     let (identity, mut rng) = (Identity::from_bytes(&[1; 64]), Rng::seed_from_u64(1));
-    let opened = opening::make(identity.cert(), false, &mut rng);
+    let opened = opening::make(identity.cert(), &Default::default(), &mut rng);
     let hello = ClientHello {
         versions,
         unix_time: UNIX_TIME,

@@ -58,6 +58,24 @@ fn tap(pair: &mut Pair, direction: Direction) -> Rc<RefCell<Vec<Vec<u8>>>> {
     writes
 }
 
+/// Runs until both sides have played their persona.
+fn open(pair: &mut Pair) {
+    while !pair.is_open() {
+        assert!(pair.step(ms(30_000)));
+    }
+}
+
+/// Runs until the client's first record has left, and returns where it ends.
+fn hello_end(pair: &mut Pair) -> usize {
+    let writes = tap(pair, Up);
+    loop {
+        assert!(pair.step(ms(30_000)));
+        if let Screening::Caller(caller) = pair.judge(&writes.borrow().concat()) {
+            return caller.consumed();
+        }
+    }
+}
+
 fn flip(offset: usize, bytes: &mut [u8], at: usize) {
     if let Some(byte) = at
         .checked_sub(offset)

@@ -43,7 +43,14 @@ fn client_that_names_no_shape_follows_the_bridge_but_never_to_off() {
         [[400], [400]]
     );
     let pair = run("", "shape=off");
-    assert!(last_sizes(&pair).iter().all(|sizes| sizes.len() > 15));
+    assert!(
+        pair.bridge
+            .writes
+            .iter()
+            .map(|write| write.1)
+            .sum::<usize>()
+            > 5000
+    );
     assert_eq!(pair.bridge.received, b"secret");
 }
 
@@ -118,7 +125,7 @@ fn screening_needs_one_of_the_certs_and_a_plausible_clock() {
     let Screening::Caller(caller) = screen(&identities, &flight, UNIX_TIME) else {
         panic!()
     };
-    assert!(caller.consumed() <= 130);
+    assert!(caller.consumed() <= 330);
     for len in 0..caller.consumed() {
         let screening = screen(&identities, &flight[..len], UNIX_TIME);
         assert!(
@@ -133,6 +140,53 @@ fn screening_needs_one_of_the_certs_and_a_plausible_clock() {
         screen(&identities, &flight, UNIX_TIME + CLOCK_TOLERANCE + 1),
         Screening::Stale(_)
     ));
+}
+
+/// The rules of Wu et al. by which a first packet escapes the Great Firewall's test for randomness.
+fn exemptions(packet: &[u8]) -> [bool; 5] {
+    let printable = |byte: &u8| (0x20..=0x7e).contains(byte);
+    let ones =
+        packet.iter().map(|byte| byte.count_ones()).sum::<u32>() as f64 / packet.len() as f64;
+    [
+        ones <= 3.4,
+        ones >= 4.6,
+        packet
+            .first_chunk::<6>()
+            .is_some_and(|start| start.iter().all(printable)),
+        2 * packet.iter().filter(|byte| printable(byte)).count() > packet.len(),
+        packet
+            .split(|byte| !printable(byte))
+            .any(|run| run.len() > 20),
+    ]
+}
+
+#[test]
+fn persona_prefix_is_always_exempt_and_no_rule_finds_half_of_the_bridges() {
+    let mut found = [0; 6];
+    for bridge in 0..300 {
+        let words = ["", "shape=constant size=32", "shape=off"];
+        for (seed, words) in (0..).zip(words).take(if bridge < 30 { 3 } else { 1 }) {
+            let client = options(&format!("{words} prefix=persona"));
+            let mut pair = Pair::new(client, options(""), ms(10), bridge, 3 * bridge + seed);
+            let writes = tap(&mut pair, Up);
+            pair.run_until(ms(if bridge < 10 { 3000 } else { 0 }));
+            assert!(bridge >= 10 || pair.is_established());
+            let first = writes.borrow()[0].clone();
+            assert!(exemptions(&first).contains(&true), "{bridge}: {first:?}");
+            if words.is_empty() {
+                let has_word = first[..first.len().min(32)]
+                    .windows(6)
+                    .any(|six| exemptions(six)[2]);
+                let hits = exemptions(&first).into_iter().chain([has_word]);
+                hits.zip(&mut found)
+                    .for_each(|(hit, count)| *count += usize::from(hit));
+            }
+        }
+    }
+    assert!(
+        found.iter().all(|count| (20..150).contains(count)),
+        "{found:?}"
+    );
 }
 
 #[test]

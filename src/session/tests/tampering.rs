@@ -5,7 +5,6 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use super::*;
 use crate::fep::stream::Sender;
-use crate::options::Terms;
 
 /// Everything that the receiver did and planned.
 #[derive(PartialEq, Debug)]
@@ -17,32 +16,23 @@ struct Conduct {
 
 type Watch<'a> = &'a mut dyn FnMut(usize, &Session);
 
-/// Where the client's first record ends.
-fn hello_end(shape: &str) -> usize {
-    64 + 36
-        + 3
-        + 10
-        + Terms {
-            shape: options(shape).shape,
-            close_every: None,
-        }
-        .encode()
-        .len()
+fn instant(shape: &str) -> Pair {
+    Pair::new(options(shape), options(shape), Duration::ZERO, 1, 1)
 }
 
 /// Runs one script, with `alter` on the bytes that flow in `direction`. `watch` sees the receiver
-/// before each byte, if it is given.
+/// before each byte from `start` on, if it is given.
 fn run(
-    shape: &str,
+    (shape, start): (&str, usize),
     direction: Direction,
     mut alter: impl FnMut(usize, &mut [u8]) + 'static,
     mut watch: Option<Watch>,
 ) -> Conduct {
-    let mut pair = Pair::new(options(shape), options(shape), Duration::ZERO, 1, 1);
+    let mut pair = instant(shape);
     let diverted = Rc::new(RefCell::new(Vec::new()));
     let reply = Rc::new(RefCell::new(DefaultHasher::new()));
-    let mut offset = if direction == Up { hello_end(shape) } else { 0 };
-    let (queue, hasher, start) = (diverted.clone(), reply.clone(), offset);
+    let mut offset = start;
+    let (queue, hasher) = (diverted.clone(), reply.clone());
     pair.meddle(Box::new(move |way, offset, bytes| {
         if way == direction {
             alter(offset, bytes);
@@ -56,7 +46,8 @@ fn run(
 
     let mut steps = Vec::new();
     let back = if direction == Up { Down } else { Up };
-    for (until, stage) in [(120, 0), (170, 1), (220, 2), (600, 3)] {
+    let end = if shape == "shape=random" { 900 } else { 600 };
+    for (until, stage) in [(120, 0), (170, 1), (220, 2), (end, 3)] {
         while pair.step(ms(until)) {
             let now = pair.now();
             let side = pair.receiver(direction);
@@ -97,7 +88,7 @@ fn run(
     // The application goes away, and every timer runs out.
     let side = pair.receiver(direction);
     if let Some(session) = &mut side.session {
-        session.orphan(ms(600));
+        session.orphan(ms(end));
         while let Some(deadline) = session.timer_deadline() {
             session.handle_timers(deadline);
             steps.extend([deadline.as_micros() as u64, session.wire() as u64]);
@@ -111,7 +102,12 @@ fn run(
 }
 
 /// The run in which the peer sends nothing but padding from `start` on.
-fn padded_from(shape: &str, direction: Direction, start: usize, mut peer: Sender) -> Conduct {
+fn padded_from(
+    shape: (&str, usize),
+    direction: Direction,
+    start: usize,
+    mut peer: Sender,
+) -> Conduct {
     let alter = move |offset: usize, bytes: &mut [u8]| {
         let skip = start.saturating_sub(offset).min(bytes.len());
         let mut padding = Vec::new();
@@ -122,6 +118,12 @@ fn padded_from(shape: &str, direction: Direction, start: usize, mut peer: Sender
 }
 
 fn flipped_bit_looks_like_padding(shape: &str, direction: Direction, stride: usize) {
+    let name = shape;
+    let start = match direction {
+        Up => hello_end(&mut instant(name)),
+        Down => 0,
+    };
+    let shape = (name, start);
     let (mut records, mut end) = (BTreeMap::new(), 0);
     let mut watch = |offset, session: &Session| {
         records.extend(session.inbox.impersonate().map(|peer| (offset, peer)));
@@ -152,7 +154,7 @@ fn flipped_bit_looks_like_padding(shape: &str, direction: Direction, stride: usi
             None,
         );
         match controls.range(..=at).next_back() {
-            Some((_, control)) => assert!(flipped == *control, "{shape}, {direction:?}, byte {at}"),
+            Some((_, control)) => assert!(flipped == *control, "{name}, {direction:?}, byte {at}"),
             // In the bridge's salt.
             None if direction == Down => assert!(Some(&flipped) == controls.values().next()),
             // In the opening or the hello, the bridge never even starts a session.
@@ -183,6 +185,39 @@ fn flipped_bit_at_each_offset_looks_like_padding_to_the_client() {
 fn flipped_bit_in_each_block_looks_like_padding_under_random() {
     flipped_bit_looks_like_padding("shape=random", Up, 17);
     flipped_bit_looks_like_padding("shape=random", Down, 17);
+}
+
+/// A persona hears what arrives. It must not matter whether any of that opens.
+#[test]
+fn garbage_moves_an_opening_as_real_bytes_do() {
+    let shapes = ["", "shape=adaptive", "shape=pages"].into_iter().cycle();
+    for (seed, shape) in (0..18).zip(shapes) {
+        let start = hello_end(&mut pair(shape, seed));
+        let wire = |spoiled: &'static [Direction]| {
+            let mut pair = pair(shape, seed);
+            pair.meddle(Box::new(move |way, offset, bytes| {
+                let skip = if way == Up {
+                    start.saturating_sub(offset)
+                } else {
+                    0
+                };
+                if spoiled.contains(&way) {
+                    bytes[skip..].fill(0x55);
+                }
+            }));
+            let mut conduct = Vec::new();
+            // To the end of the opening, whether or not a session has come of it.
+            while pair.step(ms(5000)) && session(&mut pair.client).is_opening() {
+                conduct.push((pair.now(), session(&mut pair.client).write_deadline(0)));
+            }
+            assert_eq!(pair.is_established(), spoiled.is_empty());
+            (conduct, pair.client.writes, pair.bridge.writes)
+        };
+        let honest = wire(&[]);
+        for spoiled in [&[Up][..], &[Down], &[Up, Down]] {
+            assert!(wire(spoiled) == honest, "{shape}, {seed}, {spoiled:?}");
+        }
+    }
 }
 
 #[test]
@@ -229,7 +264,7 @@ fn reflected_records_do_not_open() {
 
 #[test]
 fn stalled_handshake_reports_at_one_time_for_silence_and_garbage() {
-    let conduct = |garbage: bool| {
+    let fin = |garbage: bool| {
         let mut pair = pair("", 1);
         pair.meddle(Box::new(move |way, _, bytes| match (way, garbage) {
             (Up, _) => {}
@@ -245,7 +280,7 @@ fn stalled_handshake_reports_at_one_time_for_silence_and_garbage() {
         );
         pair.run_until(ms(100_000));
         assert!(pair.client.fin >= Some(ms(40_000)));
-        (pair.client.writes, pair.client.fin)
+        pair.client.fin
     };
-    assert_eq!(conduct(true), conduct(false));
+    assert_eq!(fin(true), fin(false));
 }

@@ -35,7 +35,7 @@ const LEVELS: [Level; 8] = [
     level(32_000, 10),
 ];
 
-/// The first epoch carries the handshake, and says nothing of the application.
+/// The first epoch has no history to go by.
 const FIRST_LEVEL: usize = 1;
 
 /// The backlog is the only sign of demand, so the queue must be deep enough to call for a high level.

@@ -30,7 +30,7 @@ const LEVELS: [Level; 8] = [
     level(10, 5),
 ];
 
-/// The first epoch carries the handshake, and says nothing of the application.
+/// The first epoch has no history to go by.
 const FIRST_LEVEL: usize = 2;
 
 impl Level {

@@ -7,12 +7,13 @@
 //! a peer can tell a quiet tunnel from a dead one without anything being acknowledged.
 
 mod adaptive;
+mod opening;
 mod random;
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use rand::RngExt;
+use rand::{RngExt, SeedableRng};
 
 use super::{Direction, Rng, Schedule, Shape, Time};
 
@@ -75,23 +76,26 @@ pub(crate) fn pacer(
     start: Time,
     mut rng: Rng,
 ) -> Box<dyn Pacer> {
-    match shape {
+    let then: Box<dyn Pacer> = match shape {
         Shape::Constant(constant) => {
             let pace = constant.pace(direction);
-            Box::new(Ticks(pace.schedule(start), pace.size()))
+            return Box::new(Ticks(pace.schedule(start), pace.size()));
         }
         Shape::Adaptive(settings) => Box::new(adaptive::Epochs::new(
             settings, direction, bounds.mtu, start,
         )),
-        Shape::Off => Box::new(Off {
-            bounds,
-            beat: Beat::new(start, &mut rng),
-            rng,
-        }),
+        Shape::Off => {
+            let beat = Beat::new(start, &mut rng);
+            return Box::new(Off { bounds, beat, rng });
+        }
         Shape::Random | Shape::Mimic(_) | Shape::Pages(_) => {
+            let rng = Rng::from_rng(&mut rng);
             Box::new(random::Random::new(accent, direction, bounds, start, rng))
         }
-    }
+    };
+    Box::new(opening::Opening::new(
+        accent, direction, bounds, start, rng, then,
+    ))
 }
 
 /// `constant`: the stream's clock and its one size.

@@ -150,7 +150,7 @@ fn mistyped_or_cut_model_is_refused() {
 
 #[test]
 fn hostile_model_with_a_good_checksum_is_bounded() {
-    let read = |body: &[u8]| Profile::from_model(&model::seal(body.to_vec()));
+    let read = |body: &[u8]| Profile::from_model(&crate::shape::compact::seal(body.to_vec()));
     assert!(read(&[1, 1, 100, 1, 10, 1, 100, 1, 10]).is_ok());
     let zero_gap = read(&[1, 1, 100, 1, 0, 1, 100, 1, 10]);
     assert!(matches!(

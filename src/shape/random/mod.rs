@@ -1,6 +1,5 @@
-//! The default shape: after an opening on the clock, data leaves at once in writes of drawn sizes.
+//! The default shape, after its opening: data leaves at once, with padding of a drawn length.
 
-mod opening;
 pub(super) mod sizes;
 #[cfg(test)]
 mod tests;
@@ -9,23 +8,21 @@ use std::time::Duration;
 
 use rand::RngExt;
 
-use self::opening::{Opening, SEGMENT};
 use self::sizes::Sizes;
 use super::{BULK_QUEUE, Direction, Rng, Schedule, Size, Time};
 
 /// A Tor cell in its TLS record.
 const CELL: usize = 536;
-/// The network cuts a write this large into full segments, so only its cost matters.
-const BULK: usize = 12_000;
+/// Fits one segment on nearly every path.
+const SEGMENT: usize = 1400;
 /// The mean time between lone padding writes grows with idleness up to this, to spare batteries.
 const LONGEST_MEAN_GAP: f64 = 60.0;
 
 pub(super) struct Random {
     rng: Rng,
     sizes: Sizes,
-    opening: Option<Opening>,
-    /// Padding that the current burst still owes.
-    slack: Option<usize>,
+    /// The second write of a burst that was cut in two.
+    rest: Option<usize>,
     last_burst: Time,
     next_lone: Time,
     /// In seconds.
@@ -33,43 +30,36 @@ pub(super) struct Random {
 }
 
 impl Random {
-    pub(super) fn new(accent: &[u8; 32], direction: Direction, start: Time, mut rng: Rng) -> Self {
-        Self {
+    pub(super) fn new(accent: &[u8; 32], direction: Direction, mut rng: Rng) -> Self {
+        let mut random = Self {
             sizes: Sizes::new(accent, direction, &mut rng),
-            opening: Some(Opening::new(direction, start, &mut rng)),
-            slack: None,
-            last_burst: start,
-            next_lone: start,
+            rest: None,
+            last_burst: Time::ZERO,
+            next_lone: Time::ZERO,
             mean_lone_gap: rng.random_range(2.0..6.0),
             rng,
-        }
+        };
+        // Ordinary connections fall silent after their opening.
+        let silence = Duration::from_secs_f64(random.mean_lone_gap);
+        random.plan_lone_write(silence);
+        random
     }
 
+    /// A burst is one write, which the network cuts into full segments and a tail.
     fn burst_write(&mut self, backlog: usize) -> usize {
-        let is_first = self.slack.is_none();
-        // Stopping at the first write that covers the data would leave totals bunched just above
-        // multiples of the cell size. A slack that is uniform over one cell evens them out.
-        let slack = *self
-            .slack
-            .get_or_insert_with(|| self.rng.random_range(0..CELL));
-        let mut most = self.sizes.small;
-        while next_class(most) <= backlog.min(BULK_QUEUE) {
-            most = next_class(most);
+        let (sizes, rng) = (&self.sizes, &mut self.rng);
+        // A short message passes for anything up to a cell. Padding that is uniform over one cell
+        // leaves totals no period, and the last draw takes the edges off it.
+        let size = backlog.max(sizes.draw(CELL, rng))
+            + rng.random_range(0..CELL)
+            + sizes.draw(sizes.small / 4, rng);
+        if size > SEGMENT || !rng.random_ratio(sizes.cuts, 100) {
+            return size;
         }
-        let size = if is_first && most == self.sizes.small {
-            // Often covers a cell at one go, and each further write would add to its delay.
-            self.sizes.draw(most * 9 / 4, &mut self.rng)
-        } else {
-            // Sizes near the top of their class finish a burst in the fewest writes.
-            let least = if most < BULK {
-                most * 2 / 5
-            } else {
-                most * 7 / 8
-            };
-            least + self.sizes.draw(most - least, &mut self.rng)
-        };
-        self.slack = (backlog + slack > size).then(|| slack - size.saturating_sub(backlog));
-        size
+        // Or no packet of a Tor client would be shorter than a cell.
+        let first = sizes.draw(size - 1, rng);
+        self.rest = Some(size - first);
+        first
     }
 
     /// Lone writes leave the protocol without a smallest message.
@@ -90,34 +80,16 @@ impl Random {
     }
 }
 
-/// The top of the class of sizes above the one that reaches `most`. A backlog picks the highest
-/// class that it fills, so a large write needs no padding.
-fn next_class(most: usize) -> usize {
-    if most < BULK {
-        most * 3
-    } else {
-        most + most / 8
-    }
-}
-
 impl Schedule for Random {
     fn deadline(&self, backlog: usize) -> Option<Time> {
-        Some(match &self.opening {
-            Some(opening) => opening.next,
-            None if backlog > 0 || self.slack.is_some() => Time::ZERO,
-            None => self.next_lone,
-        })
+        let busy = backlog > 0 || self.rest.is_some();
+        Some(if busy { Time::ZERO } else { self.next_lone })
     }
 
     fn next_write(&mut self, now: Time, backlog: usize) -> Size {
-        if let Some(opening) = &mut self.opening {
-            let size = opening.next_write(now, &self.sizes, &mut self.rng);
-            if opening.is_over() {
-                self.opening = None;
-                self.plan_lone_write(now);
-            }
-            Size::Paced(size)
-        } else if backlog > 0 || self.slack.is_some() {
+        if let Some(rest) = self.rest.take() {
+            Size::Burst(rest)
+        } else if backlog > 0 {
             self.last_burst = now;
             Size::Burst(self.burst_write(backlog))
         } else {
@@ -127,10 +99,6 @@ impl Schedule for Random {
     }
 
     fn queue_limit(&self) -> usize {
-        if self.opening.is_some() {
-            16 * 1024
-        } else {
-            BULK_QUEUE
-        }
+        BULK_QUEUE
     }
 }

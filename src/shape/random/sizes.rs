@@ -9,8 +9,10 @@ const BINS: usize = 12;
 /// A histogram over `0..1`, to be stretched to whatever range a write calls for.
 pub(in crate::shape) struct Sizes {
     cumulative: [u16; BINS],
-    /// The top of the lowest class of sizes.
+    /// The top of the sizes that count as small.
     pub(in crate::shape) small: usize,
+    /// The percentage of short bursts that are cut in two.
+    pub(super) cuts: u32,
 }
 
 impl Sizes {
@@ -29,7 +31,12 @@ impl Sizes {
             total
         });
         let small = 440 + usize::from(accent[BINS] / 2) + rng.random_range(0..32);
-        Self { cumulative, small }
+        let cuts = 10 + u32::from(accent[BINS + 1] % 50);
+        Self {
+            cumulative,
+            small,
+            cuts,
+        }
     }
 
     /// A size in `1..=most`.
@@ -37,16 +44,5 @@ impl Sizes {
         let point = rng.random_range(0..self.cumulative[BINS - 1]);
         let bin = self.cumulative.partition_point(|&sum| sum <= point);
         1 + rng.random_range(bin * most..(bin + 1) * most) / BINS
-    }
-
-    /// The mean of [`Self::draw`].
-    pub(in crate::shape) fn mean(&self, most: usize) -> f64 {
-        let total = f64::from(self.cumulative[BINS - 1]);
-        let below: f64 = self
-            .cumulative
-            .iter()
-            .map(|&sum| f64::from(sum) / total)
-            .sum();
-        (BINS as f64 + 0.5 - below) / BINS as f64 * most as f64
     }
 }

@@ -7,14 +7,9 @@ use super::*;
 /// What a record adds to one cell.
 const FRAMED_CELL: usize = CELL + 37;
 
-/// A schedule past its opening, of bridge `bridge`.
 fn opened(bridge: u64, seed: u64) -> Random {
     let accent = Rng::seed_from_u64(bridge).random();
-    let mut random = Random::new(&accent, Direction::Up, Time::ZERO, Rng::seed_from_u64(seed));
-    while random.opening.is_some() {
-        random.next_write(random.deadline(0).unwrap(), 0);
-    }
-    random
+    Random::new(&accent, Direction::Up, Rng::seed_from_u64(seed))
 }
 
 fn burst(random: &mut Random, mut backlog: usize) -> Vec<usize> {
@@ -47,10 +42,10 @@ fn distance(a: &[usize], b: &[usize]) -> f64 {
 }
 
 #[test]
-fn single_cells_cost_at_most_two_and_a_half_times_and_no_size_stands_out() {
+fn single_cells_cost_at_most_1_8_times_and_no_size_stands_out() {
     for bridge in 0..100 {
         let sizes = cell_sizes(&mut opened(bridge, bridge), 1000);
-        assert!(sizes.iter().sum::<usize>() as f64 <= 2.5 * 1000.0 * CELL as f64);
+        assert!(sizes.iter().sum::<usize>() as f64 <= 1.8 * 1000.0 * CELL as f64);
         let mut counts = BTreeMap::<_, usize>::new();
         sizes
             .iter()
@@ -95,26 +90,35 @@ fn totals_of_single_cells_have_no_peak_and_no_edge() {
             *counts.entry((total - FRAMED_CELL) / 32).or_default() += 1;
         }
         assert!(
-            counts.len() > 25 && counts.values().all(|count| *count < 1500),
+            counts.len() > 18 && counts.values().all(|count| *count < 1500),
             "{counts:?}"
         );
         assert!(
-            counts.get(&0).is_none_or(|lowest| *lowest < 100),
+            counts.get(&0).is_none_or(|lowest| *lowest < 200),
             "{counts:?}"
         );
     }
 }
 
 #[test]
-fn sizes_do_not_follow_the_message() {
+fn short_messages_pass_for_each_other_and_some_packets_of_cells_do_too() {
     let sizes = |backlog| {
         let mut random = opened(1, 1);
         (0..5000)
-            .map(|_| burst(&mut random, backlog)[0])
+            .flat_map(|_| burst(&mut random, backlog))
             .collect::<Vec<_>>()
     };
-    assert!(distance(&sizes(38), &sizes(FRAMED_CELL)) < 0.04);
-    assert!(distance(&sizes(38), &sizes(1200)) < 0.04);
+    assert!(distance(&sizes(38), &sizes(100)) < 0.04);
+    let cells = sizes(FRAMED_CELL);
+    assert!(cells.iter().filter(|size| **size < CELL).count() * 10 > cells.len());
+}
+
+#[test]
+fn large_burst_is_one_write() {
+    for backlog in [1400, 5000, 70_000, BULK_QUEUE] {
+        let sizes = burst(&mut opened(1, backlog as u64), backlog);
+        assert!(sizes.len() == 1 && (backlog..backlog + 700).contains(&sizes[0]));
+    }
 }
 
 #[test]

@@ -59,12 +59,12 @@ fn random_sends_at_once_and_hides_the_exact_size() {
 }
 
 #[test]
-fn random_opening_is_the_same_whatever_the_application_says() {
-    for seed in 0..5 {
+fn opening_is_the_same_whatever_the_application_says() {
+    for (seed, shape) in (0..10).zip(["", "shape=adaptive"].into_iter().cycle()) {
         let traces = [0, 148, 1200].map(|len| {
-            let mut world = World::new("", seed);
+            let mut world = World::new(shape, seed);
             world.up(0, &vec![0; len]);
-            world.run(690);
+            world.run(480);
             assert_eq!(world.at_bridge.len(), 1);
             [world.trace(Up), world.trace(Down)]
         });
@@ -153,7 +153,7 @@ fn adaptive_follows_the_load_at_epoch_boundaries_alone() {
     for (at, size) in world
         .trace(Up)
         .into_iter()
-        .filter(|sent| sent.0 < world.now)
+        .filter(|sent| (ms(2000)..world.now).contains(&sent.0))
     {
         assert_eq!(size, DEFAULT_MTU);
         *epochs.entry(at.as_millis() / 250).or_default() += 1;

@@ -8,9 +8,11 @@ import sys
 import time
 
 from . import (
+    blending,
     datagrams,
     fingerprinting,
     flips,
+    knocking,
     namespace,
     probes,
     sizes,
@@ -29,6 +31,8 @@ EXPERIMENTS = {
     "datagrams": datagrams.run,
     "classifier": workloads.run,
     "timing": timing.run,
+    "blending": blending.run,
+    "knocking": knocking.run,
     "fingerprinting": fingerprinting.run,
 }
 FAULTS = (

@@ -2,6 +2,7 @@
 
 import asyncio
 import secrets
+import socket
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
@@ -19,6 +20,8 @@ class Server:
     forward: int
     state: str
     udp: bool
+    #: The address that it listens on, and the one that clients dial.
+    hosts: tuple[str, str] = (HOST, HOST)
     #: What a client must know: a password, or the arguments of a Bridge line.
     secret: str = field(default_factory=lambda: secrets.token_hex(16))
 
@@ -68,17 +71,11 @@ class Schlep(Contender):
         self.options = options
 
     async def serve(self, server: Server, started: list[Process]) -> Process:
-        command = [
-            schlep(),
-            "server",
-            "--listen",
-            f"{HOST}:{server.port}",
-            "--state",
-            server.state,
-        ]
+        address = f"{server.hosts[0]}:{server.port}"
+        command = [schlep(), "server", "--listen", address, "--state", server.state]
         command += ["--forward", f"{HOST}:{server.forward}", *["--udp"] * server.udp]
         started.append(process := Process([*command, *self.options]))
-        server.secret = await process.line(f"Bridge schlep {HOST}:{server.port} ")
+        server.secret = await process.line(f"Bridge schlep {address} ")
         return process
 
     async def dial(self, server: Server, via: int, started: list[Process]) -> Client:
@@ -90,7 +87,7 @@ class Schlep(Contender):
             f"{HOST}:{port}",
             *["--udp"] * server.udp,
         ]
-        line = f"Bridge schlep {HOST}:{via} {server.secret}"
+        line = f"Bridge schlep {server.hosts[1]}:{via} {server.secret}"
         started.append(process := Process([*command, line]))
         return Client(process, port)
 
@@ -112,24 +109,26 @@ class Obfs4(Contender):
         )
 
     async def serve(self, server: Server, started: list[Process]) -> Process:
+        address = f"{server.hosts[0]}:{server.port}"
         process = self._start(
             server,
             SERVER_TRANSPORTS="obfs4",
-            SERVER_BINDADDR=f"obfs4-{HOST}:{server.port}",
+            SERVER_BINDADDR=f"obfs4-{address}",
             ORPORT=f"{HOST}:{server.forward}",
         )
         started.append(process)
-        server.secret = await process.line(f"SMETHOD obfs4 {HOST}:{server.port} ARGS:")
+        server.secret = await process.line(f"SMETHOD obfs4 {address} ARGS:")
         return process
 
     async def dial(self, server: Server, via: int, started: list[Process]) -> Client:
         started.append(process := self._start(server, CLIENT_TRANSPORTS="obfs4"))
         port = int(await process.line(f"CMETHOD obfs4 socks5 {HOST}:"))
         args = server.secret.replace(",", ";").encode()
+        target = socket.inet_aton(server.hosts[1]) + via.to_bytes(2, "big")
         greeting = (
             (b"\5\1\2", b"\5\2"),
             (bytes([1, len(args)]) + args + b"\1\0", b"\1\0"),
-            (b"\5\1\0\1\x7f\0\0\1" + via.to_bytes(2, "big"), b"\5\0\0\1" + bytes(6)),
+            (b"\5\1\0\1" + target, b"\5\0\0\1" + bytes(6)),
         )
         return Client(process, port, greeting)
 
@@ -168,6 +167,28 @@ class Shadowsocks(Contender):
         return Client(process, port)
 
 
+class Relay(Contender):
+    """Two plain TCP relays, which add nothing."""
+
+    name = "Plain relay"
+
+    @staticmethod
+    def _start(host: str, port: int, target: str) -> Process:
+        listen = f"TCP4-LISTEN:{port},bind={host},fork,nodelay"
+        return Process([tool("socat"), "-b65536", listen, f"TCP4:{target},nodelay"])
+
+    async def serve(self, server: Server, started: list[Process]) -> Process:
+        upstream = f"{HOST}:{server.forward}"
+        started.append(process := self._start(server.hosts[0], server.port, upstream))
+        return process
+
+    async def dial(self, server: Server, via: int, started: list[Process]) -> Client:
+        port = free_port()
+        started.append(process := self._start(HOST, port, f"{server.hosts[1]}:{via}"))
+        return Client(process, port)
+
+
+RELAY = Relay()
 SHADOWSOCKS = Shadowsocks()
 OBFS4 = Obfs4()
 SCHLEP = Schlep("schlep")

@@ -141,19 +141,21 @@ class Testbed:
 
 
 @contextlib.asynccontextmanager
-async def _bed(who: Contender, forward: int, *, udp: bool) -> AsyncIterator[Testbed]:
+async def _bed(
+    who: Contender, forward: int, hosts: tuple[str, str] = (HOST, HOST), *, udp: bool
+) -> AsyncIterator[Testbed]:
     async with contextlib.AsyncExitStack() as stack:
         state = stack.enter_context(
             tempfile.TemporaryDirectory(prefix="schlep-experiment-")
         )
-        bed = Testbed(who, Server(free_port(), forward, state, udp), stack)
+        bed = Testbed(who, Server(free_port(), forward, state, udp, hosts), stack)
         await bed.restart()
         yield bed
 
 
 @contextlib.asynccontextmanager
 async def stream_bed(
-    who: Contender, upstream: Upstream = answer
+    who: Contender, upstream: Upstream = answer, hosts: tuple[str, str] = (HOST, HOST)
 ) -> AsyncIterator[Testbed]:
     """Run a TCP server that forwards to `upstream`."""
 
@@ -166,7 +168,9 @@ async def stream_bed(
 
     listener = await asyncio.start_server(serve, HOST, 0, backlog=1024)
     with contextlib.closing(listener):
-        async with _bed(who, listener.sockets[0].getsockname()[1], udp=False) as bed:
+        async with _bed(
+            who, listener.sockets[0].getsockname()[1], hosts, udp=False
+        ) as bed:
             yield bed
 
 

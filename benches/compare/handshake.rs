@@ -31,8 +31,7 @@ pub fn run(plan: &Plan, report: &mut Report) -> Result<()> {
         report.record(BOTH, who, micros_each(tunnel.cpu()? - both));
         report.record(SERVER, who, micros_each(tunnel.server.cpu()? - server));
 
-        // The peers have no opening, so for them this would repeat the figure above.
-        if who == Contender::Schlep {
+        if matches!(who, Contender::Schlep | Contender::Obfs4) {
             let both = tunnel.cpu()?;
             let kept = (0..batches).map(|_| Batch::open(&tunnel, BATCH));
             let kept = kept.collect::<Result<Vec<_>>>()?;
@@ -43,6 +42,7 @@ pub fn run(plan: &Plan, report: &mut Report) -> Result<()> {
         }
     }
     report.target_against(BOTH, Contender::Obfs4, Bound::AtMost(1.0));
+    report.target_against(KEPT, Contender::Obfs4, Bound::AtMost(1.0));
     report.target_against(SERVER, Contender::Obfs4, Bound::AtMost(1.0));
     Ok(())
 }

@@ -20,8 +20,8 @@ use crate::{
 
 /// The bound on every wait for a contender, so that a stall is an error and not a hang.
 pub const PATIENCE: Duration = Duration::from_secs(30);
-/// schlep's default shape pads on a clock for at most 3 s after it connects.
-pub const OPENING: Duration = Duration::from_millis(3500);
+/// On loopback, a persona is over well within this.
+pub const OPENING: Duration = Duration::from_millis(1500);
 /// One Tor cell in its TLS record.
 pub const CELL: usize = 536;
 

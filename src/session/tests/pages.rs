@@ -103,6 +103,29 @@ fn opening_starts_no_round_and_a_cell_then_passes_at_once() {
 }
 
 #[test]
+fn load_that_ends_the_opening_early_shows_no_more_than_its_class() {
+    for (seed, way) in (0..24).zip([Up, Down, Down].into_iter().cycle()) {
+        let wire = |len| {
+            let delay = [10, 50, 150, 400][seed as usize % 4];
+            let options = options("shape=pages");
+            let mut pair = Pair::new(options.clone(), options, ms(delay), seed, seed);
+            pair.send(way, &pattern(len));
+            pair.run_until(ms(60_000));
+            assert_eq!(pair.receiver(way).received.len(), len, "seed {seed}");
+            let conduct = conduct(&pair);
+            assert!(
+                conduct
+                    .iter()
+                    .all(|side| side.0.last().unwrap().0 < ms(20_000)),
+                "seed {seed}"
+            );
+            conduct
+        };
+        assert!(wire(100_000) == wire(400_000), "seed {seed}");
+    }
+}
+
+#[test]
 fn top_rate_counts_against_max_rate() {
     let outcome = |asked| {
         let mut pair = Pair::new(options(asked), options("max-rate=1M"), ms(10), 1, 1);

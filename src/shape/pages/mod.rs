@@ -282,9 +282,9 @@ impl Schedule for Client {
         }
         let size = if let Some(size) = side.round_write(now, backlog) {
             size
-        } else if !side.is_running() && (held || backlog == 0) {
+        } else if echo > 0 && !side.is_running() && (held || backlog == 0) {
             side.tick(now, TICK);
-            0
+            echo
         } else if side.note(now, backlog) {
             NOTE
         } else {

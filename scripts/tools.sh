@@ -15,7 +15,7 @@ of any program that it brings:
   shadowsocks-libev (ss-server ss-local ss-tunnel)   shadowsocks-rust (ssserver sslocal)
   shellcheck   ruff   mypy   python3   python (with cryptography and kyber-py)   cargo-fuzz
   python-science (with numpy and scikit-learn)
-  zip   unzip   verifpal   cross-cargo   mingw-gcc   arm64-gcc   musl-gcc   qemu-arm64   wine
+  zip   unzip   curl   verifpal   cross-cargo   mingw-gcc   arm64-gcc   musl-gcc   qemu-arm64   wine
 END
     exit 2
 }
@@ -142,7 +142,7 @@ get() {
     python='"$t/bin/python3"'
     case $1 in
     tor | tor-gencert) debian tor tor tor-gencert ;;
-    obfs4proxy | socat | iperf3 | shellcheck | wireguard-go | python3 | zip | unzip) debian "$1" "$1" ;;
+    obfs4proxy | socat | curl | iperf3 | shellcheck | wireguard-go | python3 | zip | unzip) debian "$1" "$1" ;;
     shadowsocks-libev | ss-server | ss-local | ss-tunnel)
         debian shadowsocks-libev ss-server ss-local ss-tunnel ;;
     dnsmasq) debian dnsmasq-base dnsmasq ;;

@@ -37,6 +37,7 @@ fn check(parsed: Result<Pairs, args::ArgsError>) {
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     check(args::parse_pairs(input));
     check(args::parse_json(input));
+    check(args::parse_plugin_options(input));
     if let Ok(text) = str::from_utf8(input) {
         check(args::parse_server_options(text));
         check(args::parse_client_options(text));

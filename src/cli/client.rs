@@ -7,13 +7,14 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, ensure};
 use clap::{ArgGroup, Args};
 use tokio::io::AsyncWriteExt;
+use tokio::sync::mpsc;
 
 use super::address;
 use super::lines::{Lines, Source};
 use super::stdio::Stdio;
 use crate::net::roster::Roster;
 use crate::net::udp::{Port, UdpClient};
-use crate::net::{self, App, Dialer, Link};
+use crate::net::{self, App, Link};
 use crate::state::last_bridge;
 
 const EXAMPLES: &str = "\
@@ -52,12 +53,11 @@ impl Client {
             !(self.stdio && self.lines.reads_stdin()),
             "with --stdio, standard input carries the data; give --line-file a file"
         );
-        let (mut source, roster) = (self.lines.read(self.udp)?, Arc::default());
-        source.fill(&roster)?;
+        let source = self.lines.read(self.udp)?;
         match self.listen {
-            Some(address) if self.udp => serve_udp(address, source, roster).await,
-            Some(address) => serve(address, source, roster).await,
-            None => carry_stdio(&source.dialer, &roster).await,
+            Some(address) if self.udp => serve_udp(address, source).await,
+            Some(address) => serve(&[address], source).await,
+            None => carry_stdio(source).await,
         }
     }
 }
@@ -71,12 +71,28 @@ fn announce(address: SocketAddr) {
     log::info!("listening on {address}");
 }
 
-async fn serve(address: SocketAddr, mut source: Source, roster: Arc<Roster>) -> Result<()> {
+fn roster_of(source: &mut Source) -> Result<Arc<Roster>> {
+    let roster = Arc::default();
+    source.fill(&roster).map(|()| roster)
+}
+
+pub(super) async fn serve(addresses: &[SocketAddr], mut source: Source) -> Result<()> {
+    let roster = roster_of(&mut source)?;
     net::raise_descriptor_limit();
-    let listener = net::listen(address)?;
-    announce(listener.local_addr()?);
-    loop {
-        let mut app = net::accept_app(&listener).await;
+    let listeners = addresses.iter().copied().map(net::listen);
+    let (arrivals, mut arrived) = mpsc::channel(1);
+    for listener in listeners.collect::<Result<Vec<_>, _>>()? {
+        announce(listener.local_addr()?);
+        let arrivals = arrivals.clone();
+        tokio::spawn(async move {
+            while arrivals
+                .send(net::accept_app(&listener).await)
+                .await
+                .is_ok()
+            {}
+        });
+    }
+    while let Some(mut app) = arrived.recv().await {
         // A failure to connect must not look like an empty reply.
         app.reset_on_drop(true);
         source.refresh(&roster);
@@ -93,9 +109,11 @@ async fn serve(address: SocketAddr, mut source: Source, roster: Arc<Roster>) -> 
             }
         });
     }
+    Ok(())
 }
 
-async fn serve_udp(address: SocketAddr, mut source: Source, roster: Arc<Roster>) -> Result<()> {
+async fn serve_udp(address: SocketAddr, mut source: Source) -> Result<()> {
+    let roster = roster_of(&mut source)?;
     let client = UdpClient::among(roster.clone())?;
     let port = Port::bind(address)?;
     announce(port.address());
@@ -108,13 +126,14 @@ async fn serve_udp(address: SocketAddr, mut source: Source, roster: Arc<Roster>)
     match client.serve(port).await? {}
 }
 
-async fn carry_stdio(dialer: &Dialer, roster: &Roster) -> Result<()> {
+async fn carry_stdio(mut source: Source) -> Result<()> {
+    let roster = roster_of(&mut source)?;
     let routes = roster.routes();
     let named = |id: String| routes.iter().find(|route| route.id == id);
     let recalled = last_bridge::recall().into_iter().find_map(named);
     recalled.inspect(|route| roster.worked(route));
     let mut stdio = Stdio::new()?;
-    match roster.connect(dialer).await {
+    match roster.connect(&source.dialer).await {
         Ok((route, link)) => {
             if recalled
                 .or(routes.first())

@@ -11,7 +11,7 @@ use clap::Args;
 use super::arguments::pair;
 use crate::net::roster::{Roster, Route};
 use crate::net::{Dialer, Proxy};
-use crate::options::{BridgeLine, BridgeLineError, ClientOptions, OptionError};
+use crate::options::{BridgeLine, BridgeLineError, ClientOptions};
 use crate::session::datagram::check_options;
 use crate::session::forecast;
 use crate::text;
@@ -36,6 +36,7 @@ pub(super) struct Lines {
 }
 
 /// The lines as last read, and the means to read them again.
+#[derive(Default)]
 pub(super) struct Source {
     /// Each line in its place, or what is wrong with it.
     pub(super) routes: Vec<Result<Arc<Route>>>,
@@ -105,10 +106,9 @@ impl Lines {
         {
             for option in word.split_whitespace().map(pair) {
                 let option = option?;
-                match ClientOptions::check_names(std::slice::from_ref(&option)) {
-                    Err(OptionError::Unknown { hint, .. })
-                        if unquoted && at >= end && !hint.ends_with('?') => {}
-                    checked => checked?,
+                match unquoted && at >= end {
+                    true => ClientOptions::check_slip(&option)?,
+                    false => ClientOptions::check_names(std::slice::from_ref(&option))?,
                 }
                 typed.push(option);
             }
@@ -147,6 +147,13 @@ fn read_file(path: &Path) -> Result<String> {
 }
 
 impl Source {
+    /// Lines for TCP that no person typed.
+    pub(super) fn of(lines: impl Iterator<Item = BridgeLine>) -> Result<Self> {
+        let mut source = Self::default();
+        source.routes = source.prepare(lines.map(Ok).collect())?;
+        Ok(source)
+    }
+
     fn find_in_arguments(&self, words: &[String]) -> Result<Found> {
         if let [word] = words
             && Path::new(word).is_file()

@@ -8,6 +8,7 @@ mod client;
 mod keys;
 mod lines;
 mod manual;
+mod plugin;
 mod process;
 mod server;
 mod shape;
@@ -43,6 +44,7 @@ Examples:
 /// Every byte looks random, every write has the size that a schedule chose, and a bridge stays
 /// silent towards anyone without its cert. Started by tor, Arti or ptadapter, schlep is a managed
 /// transport. It then needs no command, and accepts -enableLogging, -logLevel and -unsafeLogging.
+/// Started by Shadowsocks, it is a plugin, whose options are `server;state=DIR` or `cert=CERT`.
 #[derive(Parser)]
 #[command(name = "schlep", version, after_help = EXAMPLES, arg_required_else_help = true)]
 struct Cli {
@@ -81,18 +83,27 @@ enum Command {
 
 /// Runs the command that `args` name. They follow the program's name.
 pub fn run(args: &[OsString]) -> ExitCode {
+    if plugin::wanted(args) {
+        let has = |flag: &str| args.iter().any(|arg| arg == flag);
+        let run = || plugin::run().map(|()| ExitCode::SUCCESS);
+        return logged(has("-v") || has("--verbose"), has("--unsafe-logging"), run);
+    }
     let mut command = arguments::with_home_paths(Cli::command());
     let matches = command.try_get_matches_from_mut([&["schlep".into()], args].concat());
     let cli = matches
         .and_then(|matches| Cli::from_arg_matches(&matches))
         .unwrap_or_else(|error| error.exit());
-    logging::set_unsafe(cli.unsafe_logging);
-    let _ = logging::init_stderr(if cli.verbose {
+    logged(cli.verbose, cli.unsafe_logging, || cli.command.run())
+}
+
+fn logged(verbose: bool, unsafe_logging: bool, run: impl FnOnce() -> Result<ExitCode>) -> ExitCode {
+    logging::set_unsafe(unsafe_logging);
+    let _ = logging::init_stderr(if verbose {
         LevelFilter::Debug
     } else {
         LevelFilter::Info
     });
-    let outcome = cli.command.run();
+    let outcome = run();
     logging::flush();
     outcome.unwrap_or_else(|error| {
         process::report(&error);

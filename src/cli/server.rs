@@ -42,22 +42,26 @@ Examples:
 pub(super) struct Server {
     /// Where to listen. [::]:PORT, or the port alone, takes both IPv4 and IPv6
     #[arg(long, value_name = "ADDR", value_parser = address::everywhere)]
-    listen: SocketAddr,
+    pub(super) listen: SocketAddr,
     /// The service that clients reach, as HOST:PORT. A port alone means 127.0.0.1
     #[arg(long, value_name = "ADDR", value_parser = Target::or_local)]
-    forward: Target,
+    pub(super) forward: Target,
     /// The directory for the keys, made on first start. Keep it, and the line stays valid
     #[arg(long, value_name = "DIR")]
-    state: PathBuf,
+    pub(super) state: PathBuf,
     /// The address to put in the Bridge line, if clients dial another than --listen
     #[arg(long, value_name = "HOST[:PORT]", value_parser = Public::parse)]
-    public_address: Option<Public>,
+    pub(super) public_address: Option<Public>,
     /// Carry UDP over UDP, for WireGuard, DNS or QUIC. A stream bridge can use the same --state
     #[arg(long)]
-    udp: bool,
+    pub(super) udp: bool,
     /// Options, as in tor's ServerTransportOptions
     #[arg(value_name = "KEY=VALUE", value_parser = arguments::pair)]
-    options: Vec<(String, String)>,
+    pub(super) options: Vec<(String, String)>,
+    #[arg(skip)]
+    pub(super) also_listen: Vec<SocketAddr>,
+    #[arg(skip)]
+    pub(super) is_plugin: bool,
 }
 
 impl Server {
@@ -75,6 +79,8 @@ impl Server {
         preflight.keys().inspect(|notice| log::warn!("{notice}"));
         preflight.shape();
         let listener = net::listen(self.listen)?;
+        let others = self.also_listen.iter().copied().map(net::listen);
+        let others = others.collect::<Result<Vec<_>, _>>()?;
         bridge.serve_metrics().await.context(NO_METRICS)?;
         self.announce(listener.local_addr()?, |public| bridge.publish_as(public))
             .await?;
@@ -83,6 +89,10 @@ impl Server {
             let forward = forward.clone();
             async move { Ok(Dialer::default().dial(&forward).await?) }
         };
+        for listener in others {
+            let (bridge, upstream) = (bridge.clone(), upstream.clone());
+            tokio::spawn(async move { bridge.serve(listener, upstream).await });
+        }
         bridge.serve(listener, upstream).await;
         Ok(())
     }
@@ -112,6 +122,15 @@ impl Server {
         preflight::loopback_only(bound, bound).inspect(|notice| log::warn!("{notice}"));
         let line = bridge_line::addressed(&publish(&public)?, None)?;
         log::info!("listening on {bound} and forwarding to {}", self.forward);
+        if self.is_plugin {
+            // No option's value holds a character that would need an escape.
+            let pairs = line
+                .pairs
+                .iter()
+                .map(|(key, value)| format!("{key}={value}"));
+            let pairs = pairs.collect::<Vec<_>>().join(";");
+            process::print(format!("Plugin options for clients: {pairs}"))?;
+        }
         process::print(line)
     }
 }

@@ -56,6 +56,14 @@ impl ClientOptions {
         }
         pairs.unknown(CLIENT_KEYS).next().map_or(Ok(()), Err)
     }
+
+    /// Refuses only an unknown name that looks like a slip for a known one.
+    pub(crate) fn check_slip(option: &(String, String)) -> Result<(), OptionError> {
+        match Self::check_names(std::slice::from_ref(option)) {
+            Err(OptionError::Unknown { hint, .. }) if !hint.ends_with('?') => Ok(()),
+            checked => checked,
+        }
+    }
 }
 
 /// What an operator sets on a bridge.

@@ -42,6 +42,19 @@ pub fn parse_pairs(text: &[u8]) -> Result<Pairs, ArgsError> {
     parse_items(text, |item| pair(item).map(Some))
 }
 
+/// Parses a Shadowsocks plugin's `k;k=v`. A key alone has an empty value. People type this list, so
+/// space around a key or value, and an empty item, are skipped.
+pub fn parse_plugin_options(text: &[u8]) -> Result<Pairs, ArgsError> {
+    parse_items(text, |item| {
+        let (key, value) = match split(item.trim_ascii(), b'=') {
+            ([], None) => return Ok(None),
+            (_, None) => (unescape(item)?, String::new()),
+            _ => pair(item.trim_ascii_start())?,
+        };
+        Ok(Some((key.trim().into(), value.trim().into())))
+    })
+}
+
 /// Parses `name:k=v;name:k=v` or, after a leading `{`, JSON. Keeps this transport's items.
 pub fn parse_server_options(text: &str) -> Result<Pairs, ArgsError> {
     let text = text.trim();
@@ -205,6 +218,13 @@ mod tests {
             let pairs = parse_pairs(text.as_bytes());
             assert_eq!(flat(pairs), r"<k|a=b;c\><e|><k|é,>");
         }
+    }
+
+    #[test]
+    fn plugin_s_options_may_lack_a_value() {
+        let pairs = parse_plugin_options(br"server; state = a\;b\=c\\ ;;");
+        assert_eq!(flat(pairs), r"<server|><state|a;b=c\>");
+        assert!(parse_plugin_options(b"=v").is_err() && parse_plugin_options(b"k\\").is_err());
     }
 
     #[test]

@@ -28,6 +28,8 @@ pub mod version;
 use std::ffi::OsString;
 use std::process::ExitCode;
 
+pub(crate) use shutdown::orphaned;
+
 /// The transport's name in a torrc and in control lines.
 const NAME: &str = "schlep";
 const VARIABLE_PREFIX: &str = "TOR_PT_";

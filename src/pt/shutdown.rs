@@ -58,20 +58,30 @@ fn watch_stdin() -> io::Result<oneshot::Receiver<()>> {
     Ok(closed)
 }
 
+/// Completes when the process that is now the parent has died.
+#[cfg(unix)]
+pub(crate) fn orphaned() -> impl Future<Output = ()> {
+    use std::os::unix::process::parent_id;
+
+    let parent = parent_id();
+    async move {
+        while parent_id() == parent {
+            tokio::time::sleep(std::time::Duration::from_millis(500)).await;
+        }
+    }
+}
+
+#[cfg(not(unix))]
+pub(crate) use std::future::pending as orphaned;
+
 #[cfg(unix)]
 fn system() -> io::Result<impl Future<Output = ()>> {
-    use std::os::unix::process::parent_id;
     use tokio::signal::unix::{SignalKind, signal};
 
     let mut terminate = signal(SignalKind::terminate())?;
     // The handler outlives its stream. A hang-up means a reload to tor, and nothing here.
     drop(signal(SignalKind::hangup())?);
-    let parent = parent_id();
-    let orphaned = async move {
-        while parent_id() == parent {
-            tokio::time::sleep(std::time::Duration::from_millis(500)).await;
-        }
-    };
+    let orphaned = orphaned();
     Ok(async move {
         tokio::select! {
             _ = terminate.recv() => {}

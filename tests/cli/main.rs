@@ -25,6 +25,8 @@ mod keys;
 mod lines;
 mod operating;
 #[cfg(unix)]
+mod plugin;
+#[cfg(unix)]
 mod several;
 #[cfg(unix)]
 mod ssh;

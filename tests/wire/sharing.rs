@@ -93,7 +93,7 @@ fn source_that_has_every_session_is_refused_more_and_gives_one_up_to_another() {
 fn client_does_not_wait_behind_the_garbage_of_another_address() {
     schlep::net::raise_descriptor_limit();
     let state = TempDir::new().unwrap();
-    let (bridge, metrics) = metered(&[], &state, &["shape=off"]);
+    let (bridge, metrics) = metered(&[], &state, &["shape=constant"]);
     for _ in 0..7 {
         let mut rotate = Command::new(SCHLEP);
         rotate.args(["keys", "rotate", "--state"]).arg(state.path());

@@ -104,7 +104,7 @@ fn start_tap(plan: &Plan, tunnel: &mut Tunnel) -> Result<(Process, Process, Entr
         Process::spawn(Command::new("python3").args(["-c", include_str!("tap.py"), &port]))?;
     let via = SocketAddr::from((Ipv4Addr::LOCALHOST, tap.line("port ")?.parse()?));
     let local = free_address(false)?;
-    let mut client = schlep_client(plan, &mut tunnel.server, local, via, false)?;
+    let mut client = schlep_client(plan, &mut tunnel.server, local, via, &[])?;
     client.await_bound(local, false)?;
     Ok((tap, client, Entrance::plain(local)))
 }

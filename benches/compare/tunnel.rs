@@ -99,7 +99,13 @@ impl Tunnel {
                         .args(&plan.options)
                         .args(options),
                 )?;
-                let client = schlep_client(plan, &mut server, local, wire, udp)?;
+                let client = schlep_client(
+                    plan,
+                    &mut server,
+                    local,
+                    wire,
+                    udp.then_some("--udp").as_slice(),
+                )?;
                 (server, client)
             }
             Contender::Obfs4 => {
@@ -221,7 +227,7 @@ pub fn schlep_client(
     server: &mut Process,
     local: SocketAddr,
     via: SocketAddr,
-    udp: bool,
+    arguments: &[&str],
 ) -> Result<Process> {
     let line = server.line("Bridge schlep ")?;
     let (_, args) = line
@@ -230,8 +236,8 @@ pub fn schlep_client(
     Process::spawn(
         Command::new(&plan.schlep)
             .args(["client", "--listen", &local.to_string()])
-            .args(udp.then_some("--udp"))
-            .arg(format!("Bridge schlep {via} {args}")),
+            .arg(format!("Bridge schlep {via} {args}"))
+            .args(arguments),
     )
 }
 

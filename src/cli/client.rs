@@ -12,6 +12,7 @@ use tokio::sync::mpsc;
 use super::address;
 use super::lines::{Lines, Source};
 use super::stdio::Stdio;
+use crate::net::mux::Pool;
 use crate::net::roster::Roster;
 use crate::net::udp::{Port, UdpClient};
 use crate::net::{self, App, Link};
@@ -19,11 +20,12 @@ use crate::state::last_bridge;
 
 const EXAMPLES: &str = "\
 With several lines, the client keeps to one bridge while it works, and goes on to the next when it
-does not connect. It follows changes to --line-file.
+does not connect. It follows changes to --line-file. With mux=on, all connections share one session.
 
 Examples:
   schlep client --listen 127.0.0.1:2222 'Bridge schlep 192.0.2.1:8443 cert=CERT'
   schlep client --listen 2222 --line-file bridge.txt shape=adaptive
+  schlep client --listen 1080 --line-file bridge.txt mux=on
   schlep client --udp --listen 51820 --line-file bridge.txt
   ssh -o ProxyCommand='schlep client --stdio --line-file bridge.txt' user@host";
 
@@ -92,22 +94,13 @@ pub(super) async fn serve(addresses: &[SocketAddr], mut source: Source) -> Resul
             {}
         });
     }
+    let pool = Arc::new(Pool::default());
     while let Some(mut app) = arrived.recv().await {
         // A failure to connect must not look like an empty reply.
         app.reset_on_drop(true);
         source.refresh(&roster);
-        let (roster, dialer) = (roster.clone(), source.dialer.clone());
-        tokio::spawn(async move {
-            // Boxed, so that the handshake's state is not kept for the life of the connection.
-            let connected = Box::pin(roster.connect(&dialer)).await;
-            let Ok((_, link)) = connected.map_err(|unreached| log::warn!("{unreached}")) else {
-                return;
-            };
-            match link.relay(app).await {
-                Ok(()) => log::debug!("a connection ended"),
-                Err(error) => log::warn!("{error}"),
-            }
-        });
+        let (pool, roster, dialer) = (pool.clone(), roster.clone(), source.dialer.clone());
+        tokio::spawn(async move { pool.carry(app, &roster, &dialer).await });
     }
     Ok(())
 }
@@ -133,7 +126,7 @@ async fn carry_stdio(mut source: Source) -> Result<()> {
     let recalled = last_bridge::recall().into_iter().find_map(named);
     recalled.inspect(|route| roster.worked(route));
     let mut stdio = Stdio::new()?;
-    match roster.connect(&source.dialer).await {
+    match roster.connect(&source.dialer, false).await {
         Ok((route, link)) => {
             if recalled
                 .or(routes.first())

@@ -220,6 +220,9 @@ impl Source {
         } else if options.wire.mtu.is_some() {
             warnings.push("ignoring mtu, which applies only with --udp".into());
         }
+        if self.udp && options.mux {
+            warnings.push("ignoring mux, which does not apply with --udp".into());
+        }
         let needed = forecast::handshake_allowance(&options.wire).as_secs();
         if options
             .handshake_timeout

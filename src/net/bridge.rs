@@ -10,10 +10,10 @@ use tokio::net::TcpListener;
 use tokio::time::Instant;
 
 use super::admission::{Census, Doorkeeper, Place, Stranger};
-use super::driver::Driver;
+use super::driver::{Attachment, Driver};
 use super::metrics::{self, Metrics, Outcome};
 use super::process::os_rng;
-use super::{App, Link, ListenError, Socket, Target, listen, raise_descriptor_limit};
+use super::{App, Link, ListenError, Socket, Target, listen, mux, raise_descriptor_limit};
 use crate::handshake::Cert;
 use crate::logging::Scrubbed;
 use crate::options::ServerOptions;
@@ -124,7 +124,7 @@ impl Bridge {
     }
 
     /// Accepts connections for ever. For each client that completes the handshake, `upstream` gets
-    /// its address and gives the stream to forward to.
+    /// its address and gives the stream to forward to. With `mux=on`, it does so for each connection.
     pub async fn serve<F, A>(
         &self,
         listener: TcpListener,
@@ -153,9 +153,11 @@ impl Bridge {
             let stranger = self.stranger(socket, peer.ip(), Instant::now());
             let (bridge, upstream) = (self.clone(), upstream.clone());
             tokio::spawn(async move {
-                if let Some(link) = bridge.admit(stranger, peer.ip(), None).await {
+                let may_mux = !bridge.0.options.refuse_mux;
+                if let Some(link) = bridge.admit(stranger, peer.ip(), None, may_mux).await {
                     // Boxed, so that the task of a probe stays small.
-                    Box::pin(async move { bridge.forward(link, peer, upstream(peer)).await }).await;
+                    Box::pin(async move { bridge.forward(link, peer, || upstream(peer)).await })
+                        .await;
                 }
             });
         }
@@ -187,7 +189,12 @@ impl Bridge {
         let peer = Ipv4Addr::UNSPECIFIED.into();
         self.0.census.make_room().await;
         let link = self
-            .admit(self.stranger(socket, peer, Instant::now()), peer, schedule)
+            .admit(
+                self.stranger(socket, peer, Instant::now()),
+                peer,
+                schedule,
+                false,
+            )
             .await;
         link.ok_or_else(|| {
             io::Error::new(
@@ -211,6 +218,7 @@ impl Bridge {
         mut stranger: Stranger<S>,
         peer: IpAddr,
         schedule: Option<Box<dyn Schedule>>,
+        may_mux: bool,
     ) -> Option<Link> {
         let Shared {
             options,
@@ -218,10 +226,12 @@ impl Bridge {
             metrics,
             ..
         } = &*self.0;
-        let Some((caller, rest)) = stranger.screen(peer, doorkeeper, metrics).await.ok()? else {
+        let Some((mut caller, rest)) = stranger.screen(peer, doorkeeper, metrics).await.ok()?
+        else {
             stranger.hold(options.wire.close_every).await;
             return None;
         };
+        caller.may_mux = may_mux;
         let link = self.start_session(*caller, rest, stranger.into_socket(), peer, schedule);
         let link = link.established().await;
         metrics.count(match link {
@@ -296,27 +306,39 @@ impl Bridge {
         Link(handle)
     }
 
-    async fn forward<A: App>(
-        &self,
-        link: Link,
+    async fn forward<F, A>(&self, link: Link, peer: SocketAddr, upstream: impl Fn() -> F)
+    where
+        F: Future<Output = io::Result<A>> + Send + 'static,
+        A: App,
+    {
+        let dial = || self.clone().dial(peer, upstream());
+        match dial().await {
+            Ok(first) if link.is_mux() => {
+                let enter = || self.0.census.enter_stream(peer.ip());
+                Box::pin(mux::serve(link, first, enter, dial)).await;
+            }
+            dialled => drop(link.attach(dialled)),
+        }
+    }
+
+    async fn dial<A: App>(
+        self,
         peer: SocketAddr,
         upstream: impl Future<Output = io::Result<A>>,
-    ) {
+    ) -> Attachment {
         self.0.census.make_room().await;
         let dialled = tokio::time::timeout(UPSTREAM_TIMEOUT, upstream).await;
-        link.attach(
-            match dialled.unwrap_or_else(|elapsed| Err(elapsed.into())) {
-                Ok(app) => {
-                    log::debug!("forwarding a session from {}", Scrubbed(peer));
-                    Ok(Box::new(app))
-                }
-                Err(error) => {
-                    log::warn!("a client connected, but the upstream is unreachable: {error}");
-                    self.0.metrics.note_upstream_failure();
-                    Err(SessionError::UpstreamDown)
-                }
-            },
-        );
+        match dialled.unwrap_or_else(|elapsed| Err(elapsed.into())) {
+            Ok(app) => {
+                log::debug!("forwarding a session from {}", Scrubbed(peer));
+                Ok(Box::new(app))
+            }
+            Err(error) => {
+                log::warn!("a client connected, but the upstream is unreachable: {error}");
+                self.0.metrics.note_upstream_failure();
+                Err(SessionError::UpstreamDown)
+            }
+        }
     }
 
     /// No error ends the accept loop, and none may make it spin.

@@ -38,6 +38,18 @@ pub fn connect_with_schedule(
     start(session, socket)
 }
 
+/// [`connect`], asking for a session that many connections share if `mux`.
+pub(super) fn connect_asking(
+    socket: impl Socket,
+    options: &ClientOptions,
+    mux: bool,
+) -> Connecting {
+    start(
+        Session::client_asking(options, mux, unix_time(), os_rng()),
+        socket,
+    )
+}
+
 fn start(session: Session, socket: impl Socket) -> Connecting {
     let (driver, handle) = Driver::new(session, socket);
     tokio::spawn(driver.run());
@@ -63,7 +75,11 @@ impl IntoFuture for Connecting {
 impl Link {
     /// Carries `app` through the session, and returns when it has been closed.
     pub async fn relay(self, app: impl App) -> Result<(), SessionError> {
-        let mut status = self.attach(Ok(Box::new(app)));
+        self.relay_boxed(Box::new(app)).await
+    }
+
+    pub(super) async fn relay_boxed(self, app: Box<dyn App>) -> Result<(), SessionError> {
+        let mut status = self.attach(Ok(app));
         let done = status.wait_for(|status| status.app_done).await;
         done.map_or(Some(SessionError::Aborted), |status| status.error)
             .map_or(Ok(()), Err)
@@ -88,6 +104,10 @@ impl Link {
     /// Completes when this process has no session left.
     pub(crate) async fn all_closed() {
         SESSIONS.closed().await;
+    }
+
+    pub(super) fn is_mux(&self) -> bool {
+        self.0.status.borrow().mux
     }
 
     pub(super) async fn established(mut self) -> Result<Self, SessionError> {

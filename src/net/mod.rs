@@ -8,6 +8,7 @@ mod driver;
 mod link;
 mod listen;
 mod metrics;
+pub(crate) mod mux;
 mod nap;
 pub(crate) mod preflight;
 mod process;

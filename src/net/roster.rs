@@ -14,7 +14,7 @@ use tokio::time::{Instant, timeout};
 
 use super::dial::race;
 use super::process::os_rng;
-use super::{DialError, Dialer, Link, Target};
+use super::{DialError, Dialer, Link, Target, link};
 use crate::logging::Scrubbed;
 use crate::options::{BridgeLine, ClientOptions};
 use crate::session::{SessionError, forecast};
@@ -165,7 +165,12 @@ impl Roster {
     }
 
     /// A session with the first bridge that gives one. The losers close in their own time.
-    pub(crate) async fn connect(&self, dialer: &Dialer) -> Result<(Arc<Route>, Link), Unreached> {
+    /// With `may_mux`, it asks for a shared session where the line says so.
+    pub(crate) async fn connect(
+        &self,
+        dialer: &Dialer,
+        may_mux: bool,
+    ) -> Result<(Arc<Route>, Link), Unreached> {
         let several = self.state().entries.len() > 1;
         let (mut tried, mut all_rest) = (Vec::<Arc<Route>>::new(), false);
         let won = race(|| {
@@ -182,7 +187,7 @@ impl Roster {
             let drawn = Duration::from_millis(os_rng().random_range(HEAD_START));
             let head_start = drawn.max(forecast::handshake_allowance(&route.options.wire));
             let attempt = async move {
-                let opened = open(&route, dialer, several).await;
+                let opened = open(&route, dialer, several, may_mux && route.options.mux).await;
                 if let Some(failure) = opened.as_ref().err().filter(|_| several) {
                     log::warn!("{route}: {failure}");
                 }
@@ -198,9 +203,9 @@ impl Roster {
 
 /// With `several` bridges, one whose upstream is down has not connected. Finding that out costs a
 /// round trip, which a lone bridge is spared.
-async fn open(route: &Route, dialer: &Dialer, several: bool) -> Result<Link, Failure> {
+async fn open(route: &Route, dialer: &Dialer, several: bool, mux: bool) -> Result<Link, Failure> {
     let socket = dialer.dial(&route.target).await?;
-    let mut link = super::connect(socket, &route.options).await?;
+    let mut link = link::connect_asking(socket, &route.options, mux).await?;
     if several {
         let patience = UPSTREAM_PATIENCE + forecast::handshake_allowance(&route.options.wire);
         let reached = timeout(patience, link.upstream()).await;

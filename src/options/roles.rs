@@ -6,8 +6,11 @@ use super::pairs::Pairs;
 use super::{OptionError, WireOptions, shape, values, wire};
 use crate::handshake::Cert;
 
-pub(super) const CLIENT_KEYS: &[&[&str]] =
-    &[&["cert", "handshake-timeout"], shape::KEYS, wire::KEYS];
+pub(super) const CLIENT_KEYS: &[&[&str]] = &[
+    &["cert", "handshake-timeout", "mux"],
+    shape::KEYS,
+    wire::KEYS,
+];
 
 /// What a client takes from a Bridge line.
 #[derive(Clone, Debug)]
@@ -19,6 +22,8 @@ pub struct ClientOptions {
     pub wire: WireOptions,
     /// `handshake-timeout`. The default depends on the shape.
     pub handshake_timeout: Option<Duration>,
+    /// `mux=on`. It applies only where a command listens for many connections.
+    pub(crate) mux: bool,
 }
 
 impl ClientOptions {
@@ -28,6 +33,7 @@ impl ClientOptions {
             cert,
             wire: WireOptions::default(),
             handshake_timeout: None,
+            mux: false,
         }
     }
 
@@ -40,6 +46,7 @@ impl ClientOptions {
             cert: cert.ok_or(OptionError::MissingCert)?.parse()?,
             wire: WireOptions::take(&mut pairs)?,
             handshake_timeout: wire::timeout(&mut pairs, "handshake-timeout")?,
+            mux: wire::mux(&mut pairs)?.unwrap_or(false),
         };
         let unknown = pairs.unknown(CLIENT_KEYS);
         Ok((
@@ -77,6 +84,8 @@ pub struct ServerOptions {
     /// `max-padding`: the padding that all sessions together may cost, in bytes per second. The
     /// default counts only shapes other than the bridge's own.
     pub max_padding: Option<u64>,
+    /// `mux=off`: no client may put many connections in one session.
+    pub refuse_mux: bool,
 }
 
 impl ServerOptions {
@@ -102,6 +111,7 @@ impl ServerOptions {
                 "a rate such as 6MB/s for bytes or 48Mb/s for bits",
                 values::rate,
             )?,
+            refuse_mux: wire::mux(&mut pairs)? == Some(false),
         };
         if let (Some(shape), Some(_)) = (&options.wire.shape, &options.wire.persona)
             && !shape.has_persona()
@@ -115,7 +125,7 @@ impl ServerOptions {
             .unknown(&[
                 shape::KEYS,
                 wire::KEYS,
-                &["profile", "metrics", "max-padding"],
+                &["profile", "metrics", "max-padding", "mux"],
             ])
             .next()
         {

@@ -133,6 +133,7 @@ fn bridges_options_reach_the_client_through_its_line() {
             shape: bridge.shape,
             close_every: bridge.close_every,
             persona: bridge.persona,
+            mux: true,
         };
         assert_eq!(Terms::decode(&terms.encode()), Some(terms));
     }

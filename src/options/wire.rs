@@ -184,6 +184,12 @@ fn switch(pairs: &mut Pairs, key: &'static str, on: &str, off: &str) -> Result<b
         .unwrap_or(false))
 }
 
+pub(super) fn mux(pairs: &mut Pairs) -> Result<Option<bool>, OptionError> {
+    pairs.read("mux", "on or off", |value| {
+        ["on", "off"].contains(&value).then_some(value == "on")
+    })
+}
+
 fn persona(pairs: &mut Pairs) -> Result<Option<Persona>, OptionError> {
     let persona = pairs.take("persona").map(str::parse).transpose();
     persona.map_err(|error| OptionError::Conflict(format!("bad value for option persona: {error}")))
@@ -220,6 +226,8 @@ pub(crate) struct Terms {
     pub(crate) close_every: Option<NonZeroU64>,
     /// The learned persona that the client plays.
     pub(crate) persona: Option<Persona>,
+    /// The client asks that the data be yamux, or the bridge agrees.
+    pub(crate) mux: bool,
 }
 
 impl Terms {
@@ -231,6 +239,7 @@ impl Terms {
         );
         let persona = self.persona.as_ref();
         pairs.extend(persona.map(|persona| ("persona".into(), persona.to_string())));
+        pairs.extend(self.mux.then(|| ("mux".into(), "1".into())));
         let words: Vec<_> = pairs
             .iter()
             .map(|(key, value)| format!("{key}={value}"))
@@ -246,6 +255,8 @@ impl Terms {
             shape: shape::take(&mut pairs).ok()?,
             close_every: close_every(&mut pairs).ok()?,
             persona: persona(&mut pairs).ok()?,
+            // Another value is a later release's multiplexer, which this one declines.
+            mux: pairs.take("mux") == Some("1"),
         })
     }
 }

@@ -50,11 +50,17 @@ pub(super) struct AwaitingBridgeHello {
 pub(super) struct Settled {
     pub(super) receive_key: Key,
     pub(super) shape: Result<Shape, SessionError>,
+    pub(super) mux: bool,
 }
 
 impl AwaitingBridgeHello {
     /// Queues the client's opening, hello and share.
-    pub(super) fn start(options: &ClientOptions, unix_time: u64, rng: &mut Rng) -> (Self, Outbox) {
+    pub(super) fn start(
+        options: &ClientOptions,
+        mux: bool,
+        unix_time: u64,
+        rng: &mut Rng,
+    ) -> (Self, Outbox) {
         let wire = &options.wire;
         let accent = options.cert.accent();
         let shape = wire.shape.clone().unwrap_or_default();
@@ -65,6 +71,7 @@ impl AwaitingBridgeHello {
             shape: wire.shape.clone(),
             close_every: wire.close_every,
             persona: wire.persona.clone().filter(|_| shape.has_persona()),
+            mux,
         };
         let mut turns = turns(
             &shape,
@@ -146,7 +153,9 @@ impl AwaitingBridgeHello {
             Some(direction_key(&ck2, UP, &[])),
         );
 
-        let shape = match Terms::decode(hello.options) {
+        let terms = Terms::decode(hello.options);
+        let mux = terms.as_ref().is_some_and(|terms| terms.mux);
+        let shape = match terms {
             Some(Terms {
                 shape: Some(shape),
                 close_every,
@@ -167,6 +176,7 @@ impl AwaitingBridgeHello {
         Some(Settled {
             receive_key: direction_key(&ck2, DOWN, &[]),
             shape,
+            mux,
         })
     }
 }
@@ -185,6 +195,7 @@ pub(super) struct AwaitingClientShare {
 pub(super) struct Answer {
     pub(super) next: Result<AwaitingClientShare, SessionError>,
     pub(super) shape: Shape,
+    pub(super) mux: bool,
     pub(super) outbox: Outbox,
 }
 
@@ -219,6 +230,7 @@ impl AwaitingClientShare {
         let mut transcript = Transcript::default();
         transcript.add(&caller.opening);
         transcript.add(&caller.hello);
+        let mux = asked.mux && caller.may_mux;
         let next = granted.map(|granted| Self {
             ck1: caller.ck1.clone(),
             client: caller.public,
@@ -228,12 +240,14 @@ impl AwaitingClientShare {
                 shape: granted.shape,
                 close_every: options.close_every,
                 persona: None,
+                mux,
             },
             seed: Key::generate(rng),
         });
         Answer {
             next,
             shape,
+            mux,
             outbox,
         }
     }

@@ -44,6 +44,8 @@ pub struct Caller {
     pub(super) consumed: usize,
     /// Set by a bridge that has no room for the caller.
     pub(crate) refusal: Option<SessionError>,
+    /// Set by a bridge that would serve many streams in the session.
+    pub(crate) may_mux: bool,
 }
 
 impl Caller {
@@ -110,5 +112,6 @@ fn try_identity(
         receiver,
         consumed: OPENING_LEN + records.len() - unread.len(),
         refusal: None,
+        may_mux: false,
     })))
 }

@@ -30,13 +30,25 @@ pub struct Session {
     is_client: bool,
     own_schedule: bool,
     peer_ready: bool,
+    /// On a client, until the bridge's hello, only asked for.
+    mux: bool,
 }
 
 impl Session {
     /// Starts a client at [`Time::ZERO`]. `unix_time` is in seconds.
-    pub fn client(options: &ClientOptions, unix_time: u64, mut rng: Rng) -> Self {
+    pub fn client(options: &ClientOptions, unix_time: u64, rng: Rng) -> Self {
+        Self::client_asking(options, false, unix_time, rng)
+    }
+
+    /// With `mux`, asks the bridge to take the data for yamux.
+    pub(crate) fn client_asking(
+        options: &ClientOptions,
+        mux: bool,
+        unix_time: u64,
+        mut rng: Rng,
+    ) -> Self {
         let closing = Closing::new(&options.wire, Time::ZERO, 0, &mut rng);
-        let (next, outbox) = AwaitingBridgeHello::start(options, unix_time, &mut rng);
+        let (next, outbox) = AwaitingBridgeHello::start(options, mux, unix_time, &mut rng);
         let patience = patience::of_client(options.wire.shape.as_ref());
         Self {
             phase: Phase::BridgeHello(Box::new(next)),
@@ -51,6 +63,7 @@ impl Session {
             is_client: true,
             own_schedule: false,
             peer_ready: false,
+            mux,
         }
     }
 
@@ -71,6 +84,7 @@ impl Session {
             is_client: false,
             own_schedule: false,
             peer_ready: false,
+            mux: answer.mux,
         };
         session.inbox.start(caller.receiver);
         match answer.next {
@@ -260,6 +274,11 @@ impl Session {
         matches!(self.phase, Phase::Established)
     }
 
+    /// Once established: whether both sides agreed that the data is yamux.
+    pub(crate) fn is_mux(&self) -> bool {
+        self.mux
+    }
+
     /// On a client: whether the bridge has reached its upstream.
     pub fn is_upstream_ready(&self) -> bool {
         self.peer_ready
@@ -322,6 +341,7 @@ impl Session {
                 let settled = state.finish(now, &message, !self.own_schedule, &mut self.outbox);
                 settled.map(|settled| {
                     self.inbox.switch(settled.receive_key);
+                    self.mux &= settled.mux;
                     let shape = settled.shape?;
                     if self.default_patience {
                         self.handshake_deadline = Some(patience::of_client(Some(&shape)));

@@ -23,6 +23,7 @@ mod disk;
 mod help;
 mod keys;
 mod lines;
+mod mux;
 mod operating;
 #[cfg(unix)]
 mod plugin;

@@ -50,7 +50,7 @@ fn curl_fetches_through_shadowsocks_and_the_plugin_ends_with_its_parent() {
             .success()
     );
 
-    let mut command = shadowsocks("ss-local", wire, &options);
+    let mut command = shadowsocks("ss-local", wire, &(options + ";mux=on"));
     let mut local = Running::start(command.args(["-l", &socks.port().to_string()]));
     let listening = local.wait_for("info: listening on ");
     let entrance = listening.rsplit(' ').next().unwrap().parse().unwrap();

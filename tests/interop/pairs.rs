@@ -66,6 +66,25 @@ fn tcp_passes_under_every_shape() {
     every_shape_works_in_both_directions(Carrier::Tcp, &["prefix=printable close=boundary"]);
 }
 
+/// Whichever side does not know the option, the connections are plain.
+#[test]
+#[ignore = "needs SCHLEP_PEER"]
+fn line_with_mux_works_in_both_directions() {
+    let knows = Build::Peer
+        .prints(Path::new("."), "client --help")
+        .contains("mux=on");
+    for (client, bridge) in DIRECTIONS {
+        let home = TempDir::new().unwrap();
+        let mut bridge = bridge.serve(home.path(), Carrier::Tcp, "");
+        let (mut client, entrance) =
+            client.client(Carrier::Tcp, &(line_of(&mut bridge) + " mux=on"));
+        (0..2).for_each(|_| Carrier::Tcp.assert_carries(entrance));
+        if !knows {
+            assert!(client.wait_for("mux").starts_with("warning"));
+        }
+    }
+}
+
 #[test]
 #[ignore = "needs SCHLEP_PEER"]
 fn udp_passes_under_every_shape() {

@@ -31,6 +31,8 @@ pub(crate) struct Census {
 #[derive(Default)]
 struct Book {
     serial: u64,
+    /// How many of the live places are streams of a shared session.
+    streams: usize,
     live: Roster<oneshot::Sender<()>>,
     held: Roster<(Instant, oneshot::Sender<()>)>,
 }
@@ -39,6 +41,7 @@ struct Book {
 pub(crate) struct Place {
     census: Arc<Census>,
     seat: Seat,
+    is_stream: bool,
     pub(crate) evicted: oneshot::Receiver<()>,
 }
 
@@ -77,6 +80,14 @@ impl Census {
         Some(place)
     }
 
+    /// A place for one stream of a shared session, which counts as much as a session.
+    pub(crate) fn enter_stream(self: &Arc<Self>, peer: IpAddr) -> Option<Place> {
+        let mut place = self.enter(peer)?;
+        place.is_stream = true;
+        self.book().streams += 1;
+        Some(place)
+    }
+
     fn place(self: &Arc<Self>, book: &mut Book, peer: IpAddr) -> (Place, oneshot::Sender<()>) {
         let (evict, evicted) = oneshot::channel();
         book.serial += 1;
@@ -85,6 +96,7 @@ impl Census {
             Place {
                 census: self.clone(),
                 seat,
+                is_stream: false,
                 evicted,
             },
             evict,
@@ -94,7 +106,10 @@ impl Census {
     /// The numbers of live sessions and of held sockets.
     pub(crate) fn counts(&self) -> (usize, usize) {
         let book = self.book();
-        (book.live.len(), book.held.len())
+        (
+            book.live.len().saturating_sub(book.streams),
+            book.held.len(),
+        )
     }
 
     /// Evicts until the held sockets are within their cap.
@@ -149,6 +164,7 @@ impl Book {
 impl Drop for Place {
     fn drop(&mut self) {
         let mut book = self.census.book();
+        book.streams -= usize::from(self.is_stream);
         book.held.set(self.seat, None);
         book.live.set(self.seat, None);
     }

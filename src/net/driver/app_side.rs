@@ -16,10 +16,10 @@ use crate::session::{Incoming, Session, SessionError};
 use crate::shape::Time;
 
 /// Of a stream that will never be whole, the application has this long to read what did arrive.
-const LAST_CALL: Duration = Duration::from_secs(3);
+pub(in crate::net) const LAST_CALL: Duration = Duration::from_secs(3);
 /// How long an application may go without reading, once what it writes has nowhere to go. It may
 /// be blocked in that write, and only a reset can tell it.
-const STUCK: Duration = Duration::from_secs(30);
+pub(in crate::net) const STUCK: Duration = Duration::from_secs(30);
 
 enum Slot {
     Awaited(oneshot::Receiver<Attachment>),

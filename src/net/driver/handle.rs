@@ -12,6 +12,7 @@ pub(in crate::net) type Attachment = Result<Box<dyn App>, SessionError>;
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(in crate::net) struct Status {
     pub(in crate::net) established: bool,
+    pub(in crate::net) mux: bool,
     pub(in crate::net) upstream_ready: bool,
     /// The peer's authenticated end has arrived.
     pub(in crate::net) whole: bool,

@@ -5,7 +5,7 @@ mod app_side;
 mod clock;
 mod handle;
 #[cfg(test)]
-mod tests;
+pub(super) mod tests;
 mod vitals;
 mod wire;
 
@@ -21,6 +21,7 @@ use tokio::time::Instant;
 
 pub use self::app::{App, Plain};
 use self::app_side::AppSide;
+pub(super) use self::app_side::{LAST_CALL, STUCK};
 use self::clock::Timer;
 pub(super) use self::handle::{Attachment, Handle, Status};
 use self::wire::Watch;
@@ -37,7 +38,7 @@ const INBOUND_LIMIT: usize = 64 * 1024;
 /// by reading all that does a session learn whether its stream is whole.
 const LAST_INBOUND_LIMIT: usize = 64 << 20;
 /// How often the driver asks after a socket or an application that would not wake it.
-const CHECK_PERIOD: Duration = Duration::from_secs(5);
+pub(super) const CHECK_PERIOD: Duration = Duration::from_secs(5);
 /// A task lets others run after this many rounds, so one fast peer cannot starve the rest.
 const ROUNDS_PER_TURN: usize = 6;
 const WRITES_PER_ROUND: usize = 16;
@@ -328,6 +329,7 @@ impl<S: Socket> Driver<S> {
         let old = self.published;
         let new = Status {
             established: old.established || self.session.is_established(),
+            mux: self.session.is_mux(),
             upstream_ready: self.session.is_upstream_ready(),
             whole: self.session.incoming() == Incoming::Ended && !self.app.lost_inbound,
             error: self.session.error(),

@@ -1,7 +1,7 @@
 //! Drivers on tokio's paused clock, joined by pipes.
 
 mod faults;
-pub(super) mod tcp;
+pub(in crate::net) mod tcp;
 
 use std::cell::Cell;
 use std::io::{self, ErrorKind};
@@ -18,11 +18,11 @@ use crate::options::{ClientOptions, WireOptions};
 use crate::session::{Caller, Screening, SessionError, screen};
 use crate::shape::{Constant, Rng, Shape};
 
-fn seconds(n: u64) -> Duration {
+pub(in crate::net) fn seconds(n: u64) -> Duration {
     Duration::from_secs(n)
 }
 
-fn options(shape: Shape) -> ClientOptions {
+pub(in crate::net) fn options(shape: Shape) -> ClientOptions {
     let wire = WireOptions {
         shape: Some(shape),
         ..WireOptions::default()
@@ -33,14 +33,18 @@ fn options(shape: Shape) -> ClientOptions {
     }
 }
 
-fn spawn<S: Socket>(session: Session, socket: S, keeper: Option<Keeper<S>>) -> Link {
+pub(in crate::net) fn spawn<S: Socket>(
+    session: Session,
+    socket: S,
+    keeper: Option<Keeper<S>>,
+) -> Link {
     let (mut driver, handle) = Driver::new(session, socket);
     driver.keeper = keeper;
     tokio::spawn(driver.run());
     Link(handle)
 }
 
-async fn caller(socket: &mut impl Socket) -> io::Result<Box<Caller>> {
+pub(in crate::net) async fn caller(socket: &mut impl Socket) -> io::Result<Box<Caller>> {
     let (identities, mut bytes) = ([Identity::from_bytes(&[1; 64])], Vec::new());
     loop {
         match screen(&identities, &bytes, 0) {

@@ -70,10 +70,10 @@ fn carry(from: &mut Host, to: &mut Host) {
 
 /// What lies between the two ends.
 #[derive(Clone, Default)]
-pub(super) struct Path(Arc<Mutex<State>>);
+pub(in crate::net) struct Path(Arc<Mutex<State>>);
 
 impl Path {
-    pub(super) fn ends(&self) -> [End; 2] {
+    pub(in crate::net) fn ends(&self) -> [End; 2] {
         [0, 1].map(|side| End {
             path: self.clone(),
             side,
@@ -123,7 +123,7 @@ impl Path {
     }
 }
 
-pub(in crate::net::driver) struct End {
+pub(in crate::net) struct End {
     path: Path,
     side: usize,
     reset_on_drop: bool,

@@ -58,11 +58,14 @@ test-install: ## Check that each way to install gives a working binary
 	scripts/test-install.sh
 
 # The harness only makes system calls, so it is built unoptimised. That also keeps the features of
-# the dev-dependencies out of the binary under test.
+# the dev-dependencies out of the binary under test. Without the history, it leaves the release out.
+LAST_RELEASE = $(lastword $(shell sed 's/\#.*//' tests/releases.txt))
+BUILT_RELEASE = $$(tree=$$(scripts/old-release.sh $(LAST_RELEASE) release) && echo "$$tree/release/schlep")
 .PHONY: bench
 bench: $(if $(SCHLEP_BIN),,build) ## Compare speed and memory with other tunnels (ONLY='quick bulk')
 	scripts/tools.sh obfs4proxy shadowsocks-rust socat
 	SCHLEP_BIN="$(or $(SCHLEP_BIN),$(abspath $(BINARY)))" \
+		SCHLEP_RELEASE_BIN="$(or $(SCHLEP_RELEASE_BIN),$(BUILT_RELEASE))" \
 		$(CARGO) bench --locked --profile dev --bench compare -- $(ONLY)
 
 .PHONY: experiments

@@ -15,8 +15,6 @@ mv "$tree/usr/share/zsh/site-functions" "$tree/usr/share/zsh/vendor-completions"
 
 # du would give another size on another file system.
 size=$(find "$tree" -type f -printf '%s\n' | awk '{ k += int(($1 + 1023) / 1024) } END { print k }')
-depends="libc6 (>= $(getconf GNU_LIBC_VERSION | cut -d' ' -f2)), libgcc-s1"
-readelf --dynamic "$tree/usr/bin/schlep" | grep -q NEEDED || depends=
 for script in postinst prerm postrm; do
     install -Dm755 "$here/debian/$script.sh" "$tree/DEBIAN/$script"
 done
@@ -28,8 +26,8 @@ Package: schlep
 Version: $("$tree/usr/bin/schlep" --version | cut -d' ' -f2)
 Architecture: $(dpkg --print-architecture)
 Maintainer: ${DEBFULLNAME:-The schlep contributors} <${DEBEMAIL:-root@localhost}>
-Installed-Size: $size${depends:+
-Depends: $depends}
+Installed-Size: $size
+Depends: libc6 (>= $(getconf GNU_LIBC_VERSION | cut -d' ' -f2)), libgcc-s1
 Suggests: tor
 Section: net
 Priority: optional
@@ -38,5 +36,6 @@ Description: fully encrypted pluggable transport for Tor
  schedule chose, and a bridge stays silent towards anyone without its cert.
  It also tunnels TCP and UDP services without Tor.
 END
+readelf --dynamic "$tree/usr/bin/schlep" | grep -q NEEDED || sed -i '/^Depends/d' "$tree/DEBIAN/control"
 chmod -R go+rX,go-w "$tree"
 dpkg-deb --root-owner-group --build "$tree" "$2"

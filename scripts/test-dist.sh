@@ -10,7 +10,7 @@ windows=x86_64-pc-windows-gnu
 # All that needs the network comes first. The rest has only loopback, so Wine can reach nothing.
 if [ -z "${SCHLEP_UNPLUGGED:-}" ]; then
     scripts/tools.sh ip tor tor-gencert unzip qemu-arm64 wine mingw-gcc
-    cargo test --locked --no-run --test interop --test real
+    [ "$*" = windows-suite ] || cargo test --locked --no-run --test interop --test real
     case $* in *windows-suite*) scripts/cross.sh $windows test --no-run --tests ;; esac
     SCHLEP_UNPLUGGED=1 CARGO_NET_OFFLINE=true exec unshare --map-root-user --net scripts/test-dist.sh "$@"
 fi

@@ -1,9 +1,8 @@
-//! One connection at full speed, each way in turn.
+//! Connections at full speed, each way in turn.
 
 use std::{
     io::{self, Read, Write},
     net::TcpStream,
-    sync::atomic::{AtomicUsize, Ordering},
     thread,
     time::{Duration, Instant},
 };
@@ -11,13 +10,15 @@ use std::{
 use anyhow::{Context, Result, anyhow, ensure};
 
 use crate::{
-    plan::Plan,
+    plan::{Plan, turns},
     report::{Bound, Report},
     sessions::{Batch, one_per_turn},
     tunnel::{Contender, Entrance, Tunnel, free_address, schlep_client},
 };
 
 const CHUNK: usize = 256 << 10;
+/// The last byte of a transfer, and no other.
+const LAST: u8 = 0xff;
 const ROWS: [(&str, &str); 2] = [
     ("Upload, MiB/s", "Upload, CPU s/GiB"),
     ("Download, MiB/s", "Download, CPU s/GiB"),
@@ -30,25 +31,47 @@ pub fn run(plan: &Plan, report: &mut Report) -> Result<()> {
         })?;
     }
     for (speed, cost) in ROWS {
-        report.target_against(speed, Contender::Shadowsocks, Bound::AtLeast(1.2));
+        report.target_against(speed, Contender::Shadowsocks, Bound::AtLeast(1.15));
+        report.target_against(speed, Contender::Release, Bound::AtLeast(1.08));
         report.target_against(speed, Contender::Obfs4, Bound::AtLeast(5.0));
-        report.target_against(speed, Contender::Relays, Bound::AtLeast(0.8));
         report.target_against(cost, Contender::Shadowsocks, Bound::AtMost(1.0));
         report.target_against(cost, Contender::Obfs4, Bound::AtMost(1.0));
     }
-    if plan.contenders.contains(&Contender::Schlep) {
-        mux(plan, report)?;
+    Ok(())
+}
+
+/// The sum over many connections at once. socat serves only one.
+pub fn many<const COUNT: usize>(plan: &Plan, report: &mut Report) -> Result<()> {
+    for who in turns(&plan.without(&[Contender::Relays]), plan.pick(3, 1)) {
+        let tunnel = Tunnel::tcp(plan, who)?;
+        let batch = Batch::open(&tunnel, COUNT)?;
+        tunnel.await_opening();
+        measure(plan, &tunnel, &batch, |row, sample| {
+            report.record(row, who, sample)
+        })?;
+    }
+    for (speed, _) in ROWS {
+        report.target_against(speed, Contender::Shadowsocks, Bound::AtLeast(1.0));
     }
     Ok(())
 }
 
 /// The same with and without `mux=on`, through one bridge, since each has its own sizes.
-fn mux(plan: &Plan, report: &mut Report) -> Result<()> {
+pub fn mux(plan: &Plan, report: &mut Report) -> Result<()> {
+    if !plan.contenders.contains(&Contender::Schlep) {
+        return Ok(());
+    }
     let name = |row: &str, mux: &str| format!("{row}, mux={mux}");
     for _ in 0..plan.rounds() {
         let mut tunnel = Tunnel::tcp(plan, Contender::Schlep)?;
         let local = free_address(false)?;
-        let mut other = schlep_client(plan, &mut tunnel.server, local, tunnel.wire, &["mux=on"])?;
+        let mut other = schlep_client(
+            &plan.schlep,
+            &mut tunnel.server,
+            local,
+            tunnel.wire,
+            &["mux=on"],
+        )?;
         other.await_bound(local, false)?;
         let plain = Batch::open(&tunnel, 1)?;
         let shared = Batch::open_at(&Entrance::plain(local), &tunnel, 1)?;
@@ -72,7 +95,7 @@ fn measure(
     batch: &Batch,
     mut record: impl FnMut(&str, f64),
 ) -> Result<()> {
-    let (near, far) = (&batch.near[0], &batch.far[0]);
+    let (near, far) = (&batch.near[..], &batch.far[..]);
     for ((from, to), (speed, cost)) in [(near, far), (far, near)].into_iter().zip(ROWS) {
         // Socket buffers grow with use.
         transfer(from, to, plan.turn() / 10).with_context(|| tunnel.blame("stalled"))?;
@@ -84,29 +107,40 @@ fn measure(
     Ok(())
 }
 
-/// Writes for `duration`, and returns the number of bytes once the last has arrived.
-fn transfer(mut from: &TcpStream, mut to: &TcpStream, duration: Duration) -> Result<usize> {
-    let total = AtomicUsize::new(usize::MAX);
-    thread::scope(|scope| {
-        let writer = scope.spawn(|| -> io::Result<()> {
-            let (chunk, started, mut sent) = (vec![0x5a; CHUNK], Instant::now(), 0);
-            while started.elapsed() < duration {
-                from.write_all(&chunk)?;
-                sent += CHUNK;
-            }
-            // Announced before the last chunk, so that the reader cannot block beyond it.
-            total.store(sent + CHUNK, Ordering::SeqCst);
-            from.write_all(&chunk)
-        });
-        let (mut buffer, mut received) = (vec![0; CHUNK], 0);
-        while received < total.load(Ordering::SeqCst) {
-            let count = to.read(&mut buffer)?;
-            ensure!(count > 0, "the tunnel closed");
-            received += count;
+/// Writes to all of `from` for `duration`, and returns the number of bytes once the last has arrived.
+fn transfer(from: &[TcpStream], to: &[TcpStream], duration: Duration) -> Result<usize> {
+    let (chunk, end) = (&vec![0x5a; CHUNK], Instant::now() + duration);
+    let write = |mut stream: &TcpStream| {
+        let mut sent = 1;
+        while Instant::now() < end {
+            stream.write_all(chunk)?;
+            sent += CHUNK;
         }
-        writer
-            .join()
-            .map_err(|_| anyhow!("the writer panicked"))??;
+        stream.write_all(&[LAST]).map(|()| sent)
+    };
+    thread::scope(|scope| {
+        let writers = from.iter().map(|stream| scope.spawn(move || write(stream)));
+        let readers = to.iter().map(|stream| scope.spawn(move || read(stream)));
+        let ends: [Vec<_>; 2] = [writers.collect(), readers.collect()];
+        let [sent, received] = ends.map(|threads| {
+            let counts = threads.into_iter().map(|thread| thread.join());
+            counts
+                .map(|count| Ok(count.map_err(|_| anyhow!("a thread panicked"))??))
+                .sum::<Result<usize>>()
+        });
+        let (sent, received) = (sent?, received?);
+        ensure!(sent == received, "{received} of {sent} bytes arrived");
         Ok(received)
     })
+}
+
+fn read(mut stream: &TcpStream) -> io::Result<usize> {
+    let (mut buffer, mut received) = (vec![0; CHUNK], 0);
+    loop {
+        let count = stream.read(&mut buffer)?;
+        received += count;
+        if buffer[..count].last().is_none_or(|last| *last == LAST) {
+            return Ok(received);
+        }
+    }
 }

@@ -26,6 +26,7 @@ const SIZE: usize = 1200;
 const INTERVAL: Duration = Duration::from_millis(20);
 /// Enough to fill ten writes in a row.
 const BACKLOG: usize = 10 * SIZE;
+const BARE: &str = "Bare sockets: cores";
 const WHO: Contender = Contender::Schlep;
 
 /// One read of the tap: nanoseconds since the epoch, and bytes.
@@ -36,7 +37,7 @@ pub fn run<const SESSIONS: usize>(plan: &Plan, report: &mut Report) -> Result<()
         return Ok(());
     }
     let bare = floor::cores(SESSIONS, SIZE, INTERVAL)?;
-    report.record("Bare sockets: cores", WHO, bare);
+    report.record(BARE, WHO, bare);
     let (size, interval) = (
         format!("size={SIZE}"),
         format!("interval={}ms", INTERVAL.as_millis()),
@@ -89,11 +90,19 @@ pub fn run<const SESSIONS: usize>(plan: &Plan, report: &mut Report) -> Result<()
         report,
     )?;
     // A starved bridge skips writes, and would otherwise meet the target by doing less.
-    let [cores, sent] = ["Idle bridge: cores", "Idle bridge: % of writes sent"]
-        .map(|row| report.median(row, WHO).context("no figure"));
-    let needed = "Idle bridge: cores for every write";
-    report.record(needed, WHO, cores? * 100.0 / sent?);
-    report.target(needed, Bound::AtMost(0.5));
+    for (phase, sessions) in [("Idle bridge", ""), ("Busy bridge", ", idle session")] {
+        let [cores, sent] = [": cores", &format!("{sessions}: % of writes sent")].map(|what| {
+            report
+                .median(&format!("{phase}{what}"), WHO)
+                .context("no figure")
+        });
+        let needed = format!("{phase}: cores for every write");
+        report.record(&needed, WHO, cores? * 100.0 / sent?);
+        // A lighter load leaves time to sleep between writes, and waking is most of its cost.
+        if SESSIONS >= 1000 {
+            report.target_growth(&needed, BARE, Bound::AtMost(1.3));
+        }
+    }
     Ok(())
 }
 
@@ -104,7 +113,7 @@ fn start_tap(plan: &Plan, tunnel: &mut Tunnel) -> Result<(Process, Process, Entr
         Process::spawn(Command::new("python3").args(["-c", include_str!("tap.py"), &port]))?;
     let via = SocketAddr::from((Ipv4Addr::LOCALHOST, tap.line("port ")?.parse()?));
     let local = free_address(false)?;
-    let mut client = schlep_client(plan, &mut tunnel.server, local, via, &[])?;
+    let mut client = schlep_client(&plan.schlep, &mut tunnel.server, local, via, &[])?;
     client.await_bound(local, false)?;
     Ok((tap, client, Entrance::plain(local)))
 }

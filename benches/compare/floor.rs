@@ -1,14 +1,16 @@
 //! What the kernel alone charges for many clocked connections: no cipher, no runtime, no polling.
 
 use std::{
-    fs,
     io::{Read, Write},
     net::{TcpListener, TcpStream},
+    path::Path,
     thread::{self, sleep},
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Result, anyhow};
+
+use crate::process::thread_seconds;
 
 const STEP: Duration = Duration::from_millis(1);
 const DURATION: Duration = Duration::from_secs(4);
@@ -37,7 +39,8 @@ pub fn cores(connections: usize, size: usize, interval: Duration) -> Result<f64>
 fn tick(sockets: &[TcpStream], size: usize, interval: Duration) -> Result<f64> {
     let shares = sockets.chunks(sockets.len().div_ceil(interval.as_millis() as usize));
     let mut buffer = vec![0; 16 * size];
-    let (started, before) = (Instant::now(), thread_seconds()?);
+    let own = Path::new("/proc/thread-self");
+    let (started, before) = (Instant::now(), thread_seconds(own)?);
     for (step, share) in (0..DURATION.as_millis() as u32).zip(shares.cycle()) {
         sleep((STEP * step).saturating_sub(started.elapsed()));
         for mut socket in share {
@@ -45,14 +48,5 @@ fn tick(sockets: &[TcpStream], size: usize, interval: Duration) -> Result<f64> {
             socket.write_all(&buffer[..size])?;
         }
     }
-    Ok((thread_seconds()? - before) / DURATION.as_secs_f64())
-}
-
-fn thread_seconds() -> Result<f64> {
-    let statistics = fs::read_to_string("/proc/thread-self/schedstat")?;
-    let nanoseconds = statistics
-        .split(' ')
-        .next()
-        .context("malformed schedstat")?;
-    Ok(nanoseconds.parse::<f64>()? / 1e9)
+    Ok((thread_seconds(own)? - before) / DURATION.as_secs_f64())
 }

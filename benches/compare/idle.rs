@@ -9,7 +9,7 @@ use anyhow::Result;
 
 use crate::{
     plan::Plan,
-    report::{Bound, Report},
+    report::{Bound, NO_MORE_MEMORY, Report},
     sessions::Batch,
     tunnel::{CELL, Contender, Tunnel},
 };
@@ -39,7 +39,7 @@ pub fn run(plan: &Plan, report: &mut Report) -> Result<()> {
             for _ in 0..added / BATCH {
                 let started = Instant::now();
                 batches.push(Batch::open(&tunnel, BATCH)?);
-                if who == Contender::Schlep {
+                if !who.opening().is_zero() {
                     sleep(BATCH_GAP.saturating_sub(started.elapsed()));
                 }
             }
@@ -70,6 +70,11 @@ pub fn run(plan: &Plan, report: &mut Report) -> Result<()> {
     }
     report.target(&row(counts[1], COSTS[0]), Bound::AtMost(12.0));
     report.target(&after_burst, Bound::AtMost(12.0));
+    let memory = row(counts[1], COSTS[0]);
+    report.target_against(&memory, Contender::Release, NO_MORE_MEMORY);
+    for echo in counts.map(|count| row(count, COSTS[2])) {
+        report.target_against(&echo, Contender::Shadowsocks, Bound::AtMost(1.3));
+    }
     for cost in COSTS {
         report.target_growth(&row(counts[1], cost), &row(counts[0], cost), LINEAR);
     }

@@ -1,4 +1,4 @@
-//! Measures schlep beside obfs4proxy, shadowsocks-rust and plain relays, on loopback.
+//! Measures schlep beside its last release, obfs4proxy, shadowsocks-rust and plain relays, on loopback.
 //!
 //! Every contender is a black box: two processes, with this program at both outer ends.
 //! `docs/performance.md` gives the method. It reads `/proc`, so it runs only on Linux.
@@ -34,8 +34,10 @@ struct Section {
 }
 
 #[rustfmt::skip]
-const SECTIONS: [Section; 9] = [
+const SECTIONS: [Section; 11] = [
     Section { name: "bulk", by_default: true, run: bulk::run },
+    Section { name: "bulk-64", by_default: true, run: bulk::many::<64> },
+    Section { name: "mux", by_default: true, run: bulk::mux },
     Section { name: "round-trip", by_default: true, run: round_trip::run },
     Section { name: "udp", by_default: true, run: udp::run },
     Section { name: "handshake", by_default: true, run: handshake::run },

@@ -1,13 +1,18 @@
 //! What to measure, and for how long: the command line.
 
-use std::{env, path::PathBuf, time::Duration};
+use std::{
+    env,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 
 use crate::{SECTIONS, Section, tunnel::Contender};
 
 pub struct Plan {
     pub schlep: PathBuf,
+    release: Option<PathBuf>,
     /// Extra `key=value` options for schlep's bridge.
     pub options: Vec<String>,
     pub contenders: Vec<Contender>,
@@ -19,7 +24,8 @@ pub fn usage() -> String {
     format!(
         "usage: compare --bench [quick] [SECTION...] [CONTENDER...] [key=value...]\n\
          sections: {}\ncontenders: {}\n\
-         key=value goes to schlep's bridge. SCHLEP_BIN names the binary to measure.",
+         key=value goes to schlep's bridge. SCHLEP_BIN names the binary to measure,\n\
+         and SCHLEP_RELEASE_BIN that of the last release.",
         SECTIONS.map(|section| section.name).join(" "),
         Contender::ALL.map(Contender::name).join(" "),
     )
@@ -30,6 +36,9 @@ impl Plan {
         let mut plan = Self {
             schlep: env::var_os("SCHLEP_BIN")
                 .map_or_else(|| env!("CARGO_BIN_EXE_schlep").into(), PathBuf::from),
+            release: env::var_os("SCHLEP_RELEASE_BIN")
+                .filter(|path| !path.is_empty())
+                .map(PathBuf::from),
             options: Vec::new(),
             contenders: Vec::new(),
             sections: Vec::new(),
@@ -51,10 +60,22 @@ impl Plan {
         }
         if plan.contenders.is_empty() {
             plan.contenders = Contender::ALL.to_vec();
+            if plan.release.is_none() {
+                println!("The last release is left out, since SCHLEP_RELEASE_BIN names none.");
+                plan.contenders = plan.without(&[Contender::Release]);
+            }
         }
         plan.contenders.sort();
         plan.contenders.dedup();
         Ok(plan)
+    }
+
+    /// The program of either schlep.
+    pub fn binary(&self, who: Contender) -> Result<&Path> {
+        match who {
+            Contender::Release => self.release.as_deref().context("set SCHLEP_RELEASE_BIN"),
+            _ => Ok(&self.schlep),
+        }
     }
 
     pub fn runs(&self, section: &Section) -> bool {

@@ -11,7 +11,7 @@ use anyhow::Result;
 
 use crate::{
     plan::Plan,
-    report::{Bound, Report},
+    report::{Bound, NO_MORE_MEMORY, Report},
     sessions::Batch,
     tunnel::{Contender, Tunnel},
 };
@@ -51,6 +51,7 @@ pub fn run(plan: &Plan, report: &mut Report) -> Result<()> {
         report.record("A real client's first echo, ms", who, to_connect);
     }
     report.target(MEMORY, Bound::AtMost(4.0));
+    report.target_against(MEMORY, Contender::Release, NO_MORE_MEMORY);
     report.target(LOST, Bound::AtMost(0.0));
     Ok(())
 }

@@ -31,6 +31,13 @@ pub fn tool(name: &str) -> Command {
     })
 }
 
+/// How long the thread with this folder in `/proc` has run.
+pub fn thread_seconds(task: &Path) -> Result<f64> {
+    let statistics = fs::read_to_string(task.join("schedstat"))?;
+    let (nanoseconds, _) = statistics.split_once(' ').context("malformed schedstat")?;
+    Ok(nanoseconds.parse::<f64>()? / 1e9)
+}
+
 /// Killed when dropped.
 pub struct Process {
     name: String,
@@ -101,6 +108,17 @@ impl Process {
         let (_, after_name) = stat.rsplit_once(')').context("malformed stat")?;
         let times = after_name.split_whitespace().skip(11).take(2);
         Ok(times.map(str::parse::<f64>).sum::<Result<f64, _>>()? / TICKS_PER_SECOND)
+    }
+
+    /// The same for the first thread with this name.
+    pub fn thread_cpu(&self, name: &str) -> Result<f64> {
+        for task in fs::read_dir(format!("/proc/{}/task", self.child.id()))? {
+            let task = task?.path();
+            if fs::read_to_string(task.join("comm")).is_ok_and(|comm| comm.trim() == name) {
+                return thread_seconds(&task);
+            }
+        }
+        bail!("{} has no thread {name}", self.name)
     }
 
     pub fn resident_kib(&self) -> Result<f64> {

@@ -11,6 +11,9 @@ pub enum Bound {
     AtMost(f64),
 }
 
+/// No more memory than another's, as far as two readings of resident size can agree.
+pub const NO_MORE_MEMORY: Bound = Bound::AtMost(1.02);
+
 struct Row {
     name: String,
     samples: BTreeMap<Contender, Vec<f64>>,

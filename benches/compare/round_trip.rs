@@ -29,6 +29,7 @@ pub fn run(plan: &Plan, report: &mut Report) -> Result<()> {
             );
         }
     }
+    report.target_against(MEDIAN, Contender::Shadowsocks, Bound::AtMost(1.1));
     report.target_against(MEDIAN, Contender::Obfs4, Bound::AtMost(1.0));
     Ok(())
 }

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 
 use crate::{
     plan::{Plan, turns},
-    tunnel::{CELL, Entrance, OPENING, Tunnel},
+    tunnel::{CELL, Entrance, Tunnel},
 };
 
 /// Connections that were opened together. Handshakes may finish in any order, so `near[i]` need
@@ -72,7 +72,8 @@ pub fn one_per_turn(plan: &Plan) -> Result<Vec<(Tunnel, Batch)>> {
             Ok((tunnel, batch))
         })
         .collect::<Result<_>>()?;
-    sleep(OPENING);
+    let openings = plan.contenders.iter().map(|who| who.opening());
+    sleep(openings.max().unwrap_or_default());
     Ok(opened)
 }
 

@@ -3,6 +3,7 @@
 use std::{
     io::{Read, Write},
     net::{Ipv4Addr, SocketAddr, TcpStream, UdpSocket},
+    path::Path,
     process::Command,
     thread::sleep,
     time::{Duration, Instant},
@@ -28,20 +29,38 @@ pub const CELL: usize = 536;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Contender {
     Schlep,
+    /// The last release of schlep.
+    Release,
     Obfs4,
     Shadowsocks,
     Relays,
 }
 
 impl Contender {
-    pub const ALL: [Self; 4] = [Self::Schlep, Self::Obfs4, Self::Shadowsocks, Self::Relays];
+    pub const ALL: [Self; 5] = [
+        Self::Schlep,
+        Self::Release,
+        Self::Obfs4,
+        Self::Shadowsocks,
+        Self::Relays,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Schlep => "schlep",
+            Self::Release => "release",
             Self::Obfs4 => "obfs4proxy",
             Self::Shadowsocks => "shadowsocks-rust",
             Self::Relays => "socat",
+        }
+    }
+
+    /// How long a new connection may write on a script of its own.
+    pub fn opening(self) -> Duration {
+        match self {
+            Self::Schlep => OPENING,
+            Self::Release => Duration::from_millis(3200),
+            _ => Duration::ZERO,
         }
     }
 }
@@ -89,9 +108,10 @@ impl Tunnel {
         let (wire, local) = (free_address(udp)?, free_address(udp)?);
         let mut entrance = Entrance::plain(local);
         let (mut server, mut client) = match who {
-            Contender::Schlep => {
+            Contender::Schlep | Contender::Release => {
+                let binary = plan.binary(who)?;
                 let mut server = Process::spawn(
-                    Command::new(&plan.schlep)
+                    Command::new(binary)
                         .args(["server", "--listen", &wire.to_string()])
                         .args(["--forward", &forward.to_string(), "--state"])
                         .arg(state.path())
@@ -100,7 +120,7 @@ impl Tunnel {
                         .args(options),
                 )?;
                 let client = schlep_client(
-                    plan,
+                    binary,
                     &mut server,
                     local,
                     wire,
@@ -165,9 +185,7 @@ impl Tunnel {
     }
 
     pub fn await_opening(&self) {
-        if self.who == Contender::Schlep {
-            sleep(OPENING);
-        }
+        sleep(self.who.opening());
     }
 
     pub fn accept(&self) -> Result<TcpStream> {
@@ -223,7 +241,7 @@ impl Entrance {
 
 /// A client of `server` that listens on `local` and dials `via`.
 pub fn schlep_client(
-    plan: &Plan,
+    binary: &Path,
     server: &mut Process,
     local: SocketAddr,
     via: SocketAddr,
@@ -234,7 +252,7 @@ pub fn schlep_client(
         .split_once(' ')
         .context("a Bridge line without a cert")?;
     Process::spawn(
-        Command::new(&plan.schlep)
+        Command::new(binary)
             .args(["client", "--listen", &local.to_string()])
             .arg(format!("Bridge schlep {via} {args}"))
             .args(arguments),

@@ -23,13 +23,16 @@ const LOSS_TIMEOUT: Duration = Duration::from_millis(20);
 const DIRECTIONS: [&str; 2] = ["Upload", "Download"];
 
 pub fn run(plan: &Plan, report: &mut Report) -> Result<()> {
-    let opened = turns(&plan.without(&[Contender::Obfs4]), plan.rounds())
-        .map(|who| {
-            let tunnel = Tunnel::udp(plan, who)?;
-            let ends = associate(&tunnel)?;
-            Ok((tunnel, ends))
-        })
-        .collect::<Result<Vec<_>>>()?;
+    let opened = turns(
+        &plan.without(&[Contender::Release, Contender::Obfs4]),
+        plan.rounds(),
+    )
+    .map(|who| {
+        let tunnel = Tunnel::udp(plan, who)?;
+        let ends = associate(&tunnel)?;
+        Ok((tunnel, ends))
+    })
+    .collect::<Result<Vec<_>>>()?;
     sleep(OPENING);
     let speed = |direction| format!("{direction}, thousand packets/s");
     for (tunnel, (near, far)) in opened {

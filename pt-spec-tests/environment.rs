@@ -1,7 +1,8 @@
 //! The `TOR_PT_*` variables.
 
 use crate::mock::parent::Launch;
-use crate::mock::service::{assert_carries, echo, listener};
+use crate::mock::service::{assert_carries, echo};
+use crate::peers::listener;
 
 #[test]
 fn a_bad_environment_gets_env_error_naming_the_variable() {
@@ -32,8 +33,8 @@ fn a_bad_environment_gets_env_error_naming_the_variable() {
 fn an_error_s_text_is_logged_first_because_tor_discards_it() {
     let mut pt = Launch::client().without("STATE_LOCATION").spawn();
     assert_eq!(pt.exit_code(), 64);
-    let [.., log, error] = &pt.out.seen[..] else {
-        panic!("{:?}", pt.out.seen);
+    let [.., log, error] = &pt.lines()[..] else {
+        panic!("{:?}", pt.lines());
     };
     let text = error.strip_prefix("ENV-ERROR ").unwrap();
     assert_eq!(*log, format!("LOG SEVERITY=error MESSAGE=\"{text}\""));

@@ -2,15 +2,14 @@
 
 use std::io::Read;
 use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::time::Duration;
 
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 
-use crate::mock::PATIENCE;
 use crate::mock::parent::{Launch, Pt};
 use crate::mock::service::*;
 use crate::mock::socks;
+use crate::peers::{accept, assert_never_dialled, is_held, listener};
 
 const HEADER: &[u8] = b"! Extended ORPort Auth Cookie !\n";
 const OKAY: &[u8] = b"\x10\x00\0\0";
@@ -51,9 +50,7 @@ impl Setup {
         let app = socks::with_args(&mut self.client, &self.bridge.args());
         let bridge = format!("127.0.0.1:{}", self.bridge.address().port());
         assert_eq!(socks::connect(&app, bridge), 0);
-        let (tor, _) = self.port.accept().unwrap();
-        tor.set_read_timeout(Some(PATIENCE)).unwrap();
-        (app, tor)
+        (app, accept(&self.port))
     }
 }
 
@@ -87,15 +84,13 @@ fn admit(tor: &TcpStream, secret: [u8; 32]) -> SocketAddr {
 fn payload_waits_for_okay_and_unknown_commands_are_skipped() {
     let mut setup = Setup::new();
     setup.write_cookie(HEADER, [1; 32]);
-    let (app, mut tor) = setup.connect();
+    let (app, tor) = setup.connect();
     send(&app, b"early");
     admit(&tor, [1; 32]);
     send(&tor, b"\x10\x02\0\x03???");
 
-    let moment = Duration::from_millis(500);
-    tor.set_read_timeout(Some(moment)).unwrap();
-    assert!(tor.read(&mut [0]).is_err());
-    tor.set_read_timeout(Some(PATIENCE)).unwrap();
+    crate::process::pause();
+    assert!(is_held(&tor));
 
     send(&tor, &[OKAY, b"reply"].concat());
     assert_eq!(take(&tor, 5), b"early");

@@ -1,8 +1,9 @@
 //! Each common failure has its own message, at a severity that tor shows by default.
 
 use crate::mock::parent::Launch;
-use crate::mock::service::{assert_echoes, closed_port, echo, echo_bridge};
+use crate::mock::service::{assert_echoes, echo, echo_bridge};
 use crate::mock::socks::{attempt, connect, greet, tunnel, with_args};
+use crate::peers::refusing;
 
 #[test]
 fn a_missing_cert() {
@@ -42,7 +43,7 @@ fn an_unknown_option_in_a_bridge_line_is_only_a_warning() {
 
 #[test]
 fn a_refused_connection() {
-    let (mut client, (_held, closed)) = (Launch::client().start(), closed_port());
+    let (mut client, (_held, closed)) = (Launch::client().start(), refusing());
     assert_eq!(attempt(&mut client, &echo_bridge().args(), closed), 5);
     client.warning("connection refused");
 }
@@ -57,7 +58,7 @@ fn a_bridge_that_never_answers() {
 
 #[test]
 fn an_unreachable_orport_at_both_ends() {
-    let (_held, closed) = closed_port();
+    let (_held, closed) = refusing();
     let (mut client, mut bridge) = (Launch::client().start(), Launch::server(closed).start());
     let _stream = tunnel(&mut client, &mut bridge);
     bridge.warning(&format!("ORPort {closed}: connection refused"));
@@ -72,9 +73,9 @@ fn a_bad_server_option_gets_smethod_error_and_a_log_line() {
     ] {
         let launch = Launch::server(echo()).env("SERVER_TRANSPORT_OPTIONS", option);
         let mut pt = launch.start();
-        assert!(pt.out.find("LOG SEVERITY=error ").contains(cause));
-        assert!(pt.out.find("SMETHOD-ERROR schlep ").contains(cause));
-        assert!(pt.err.find("SMETHOD-ERROR schlep ").contains(cause));
+        assert!(pt.says("LOG SEVERITY=error ").contains(cause));
+        assert!(pt.says("SMETHOD-ERROR schlep ").contains(cause));
+        assert!(pt.complains("SMETHOD-ERROR schlep ").contains(cause));
     }
 }
 

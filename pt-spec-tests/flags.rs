@@ -39,7 +39,7 @@ fn a_client_listens_where_it_is_told() {
 fn a_flag_wins_over_its_variable() {
     let flags = format!("-ptversion 2 -state flagged -orport {}", echo());
     let mut pt = Launch::server("nonsense").flags(&flags).start();
-    assert_eq!(pt.out.seen[0], "VERSION 2");
+    assert_eq!(pt.lines()[0], "VERSION 2");
     assert!(pt.home.path().join("flagged").is_dir() && !pt.state().exists());
     assert_carries(&mut pt);
 }
@@ -106,7 +106,7 @@ fn bad_flags_get_env_error_and_code_64() {
 fn a_bad_flag_is_reported_in_the_version_that_a_later_flag_offers() {
     let mut pt = Launch::client().flags("-bogus -ptversion 2").spawn();
     assert_eq!(pt.stop(), 64);
-    assert_eq!(pt.out.seen, ["VERSION 2", "ENV-ERROR unknown flag -bogus"]);
+    assert_eq!(pt.lines(), ["VERSION 2", "ENV-ERROR unknown flag -bogus"]);
 }
 
 #[test]

@@ -3,20 +3,25 @@
 use crate::mock::parent::{Launch, Pt};
 use crate::mock::service::*;
 use crate::mock::socks;
+use crate::peers::{connect, payload, refusing};
 
 /// Makes the client log one debug message and then one warning, and stops it.
 fn session_then_refusal(launch: Launch) -> Pt {
     let mut client = launch.flags("-exit-on-stdin-close").start();
-    let (mut bridge, (_held, closed)) = (echo_bridge(), closed_port());
+    let (mut bridge, (_held, closed)) = (echo_bridge(), refusing());
     assert_echoes(&socks::tunnel(&mut client, &mut bridge));
     assert_eq!(socks::attempt(&mut client, &bridge.args(), closed), 5);
     assert_eq!(client.stop(), 0);
     client
 }
 
-fn levels(pt: &Pt) -> Vec<&str> {
-    let logs = pt.out.seen.iter().filter_map(|l| l.strip_prefix("LOG "));
-    let mut levels: Vec<_> = logs.filter_map(|line| line.split(' ').next()).collect();
+fn levels(pt: &Pt) -> Vec<String> {
+    let lines = pt.lines();
+    let logs = lines.iter().filter_map(|l| l.strip_prefix("LOG "));
+    let mut levels: Vec<_> = logs
+        .filter_map(|line| line.split(' ').next())
+        .map(String::from)
+        .collect();
     levels.sort_unstable();
     levels.dedup();
     levels
@@ -45,7 +50,7 @@ fn each_version_has_its_own_log_lines_and_warnings_always_reach_stderr() {
     ] {
         let mut pt = session_then_refusal(Launch::client().version(version).flags(flags));
         assert_eq!(levels(&pt), expected, "{version} {flags}");
-        pt.err.find("connection refused");
+        pt.complains("connection refused");
         assert!(!pt.state().join("schlep.log").exists());
     }
 }
@@ -91,12 +96,12 @@ fn a_bridge_s_address_shows_only_with_unsafe_logging() {
 #[test]
 fn even_debug_logs_hold_no_client_address_bridge_address_or_cert() {
     let verbose = "-enableLogging -logLevel DEBUG";
-    let (_held, closed) = closed_port();
+    let (_held, closed) = refusing();
     let launch = Launch::server(closed).env("SERVER_BINDADDR", "schlep-[::1]:0");
     let mut bridge = launch.flags(verbose).start();
     let mut client = Launch::client().flags(verbose).start();
     let cert = bridge.cert();
-    send(&dial(bridge.address()), &pattern(5000));
+    send(&connect(bridge.address()), &payload(5000));
     socks::login(&mut client, cert.as_bytes(), &[0]);
     let _stream = socks::tunnel(&mut client, &mut bridge);
     bridge.warning("ORPort");
@@ -104,8 +109,8 @@ fn even_debug_logs_hold_no_client_address_bridge_address_or_cert() {
     for mut pt in [client, bridge] {
         pt.stop();
         let mut logs = std::fs::read_to_string(pt.state().join("schlep.log")).unwrap();
-        logs.extend(pt.out.seen.iter().filter(|l| l.starts_with("LOG")).cloned());
-        logs.extend(pt.err.seen.iter().cloned());
+        logs.extend(pt.lines().into_iter().filter(|l| l.starts_with("LOG")));
+        logs.extend(pt.errors());
         assert!(
             !logs.contains("::1") && !logs.contains(&cert[..16]),
             "{logs}"
@@ -117,23 +122,31 @@ fn even_debug_logs_hold_no_client_address_bridge_address_or_cert() {
 fn a_flood_of_probes_cannot_fill_the_log() {
     let mut bridge = Launch::server(echo()).flags("-logLevel DEBUG").start();
     for length in 0..500 {
-        send(&dial(bridge.address()), &pattern(length));
+        send(&connect(bridge.address()), &payload(length));
     }
     assert_carries(&mut bridge);
     bridge.stop();
-    assert!(bridge.out.seen.len() < 100, "{:#?}", bridge.out.seen);
+    assert!(bridge.lines().len() < 100, "{:#?}", bridge.lines());
 }
 
 #[test]
 fn a_flood_of_failures_is_summed_up_and_hides_no_other_message() {
     let mut client = Launch::client().start();
-    let (_held, closed) = closed_port();
+    let (_held, closed) = refusing();
     for _ in 0..100 {
         assert_eq!(socks::attempt(&mut client, "cert=", closed), 1);
     }
     socks::attempt(&mut client, &echo_bridge().args(), closed);
     client.warning("connection refused");
     client.stop();
-    client.warning("80 similar messages suppressed");
-    assert!(client.out.seen.len() < 30);
+    // There is a summary each minute, and one at the end.
+    let summed = |line: &String| {
+        let (before, _) = line.split_once(" similar messages suppressed")?;
+        before
+            .strip_prefix("LOG SEVERITY=warning MESSAGE=\"")?
+            .parse::<u32>()
+            .ok()
+    };
+    assert_eq!(client.lines().iter().filter_map(summed).sum::<u32>(), 80);
+    assert!(client.lines().len() < 30);
 }

@@ -1,15 +1,14 @@
 //! The modes `transparent-TCP`, `transparent-UDP` and `STUN`.
 
-use std::io::{ErrorKind, Read};
 use std::net::{SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
-use crate::mock::PATIENCE;
+use crate::datagrams::{self, next, receive};
 use crate::mock::parent::{Launch, Pt};
 use crate::mock::service::*;
 use crate::mock::socks;
-
-const MOMENT: Duration = Duration::from_millis(100);
+use crate::peers::{accept, assert_turned_away, connect, listener, payload, refusing, serve};
+use crate::process::until;
 
 fn server(mode: &str, target: SocketAddr) -> Launch {
     Launch::with_flags(&format!(
@@ -20,9 +19,7 @@ fn server(mode: &str, target: SocketAddr) -> Launch {
 fn client(mode: &str, args: &str, bridge: SocketAddr) -> Pt {
     let flags = format!("-transport schlep -mode {mode} -target {bridge} -options {args}");
     let mut client = Launch::with_flags(&flags).start();
-    client
-        .out
-        .find(&format!("CMETHOD schlep {mode} 127.0.0.1:"));
+    client.says(&format!("CMETHOD schlep {mode} 127.0.0.1:"));
     client
 }
 
@@ -31,21 +28,13 @@ fn client_of(mode: &str, bridge: &mut Pt) -> Pt {
 }
 
 fn udp_echo() -> SocketAddr {
-    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-    let address = socket.local_addr().unwrap();
-    std::thread::spawn(move || {
-        let mut buffer = vec![0; 65_535];
-        while let Ok((length, sender)) = socket.recv_from(&mut buffer) {
-            socket.send_to(&buffer[..length], sender).unwrap();
-        }
-    });
-    address
+    datagrams::serve(|datagram, _| datagram.to_vec())
 }
 
 /// A STUN packet with `body` bytes after its header, which is also a fine datagram.
 fn stun(body: u16, mark: u8) -> Vec<u8> {
     let head = [[0, 1], body.to_be_bytes(), [0x21, 0x12], [0xa4, 0x42]];
-    [head.concat(), vec![mark; 12], pattern(body.into())].concat()
+    [head.concat(), vec![mark; 12], payload(body.into())].concat()
 }
 
 /// An application that sends datagrams to a client.
@@ -53,37 +42,27 @@ struct Sender(UdpSocket);
 
 impl Sender {
     fn to(client: &mut Pt) -> Self {
-        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-        socket.connect(client.address()).unwrap();
-        Self(socket)
+        Self(datagrams::sender(client.address()))
     }
 
     fn send(&self, datagram: &[u8]) {
         self.0.send(datagram).unwrap();
     }
 
-    fn receive(&self, patience: Duration) -> Option<Vec<u8>> {
-        let mut buffer = vec![0; 65_535];
-        self.0.set_read_timeout(Some(patience)).unwrap();
-        let length = self.0.recv(&mut buffer).ok()?;
-        Some(buffer[..length].to_vec())
-    }
-
     /// Sends until an echo shows that the tunnel is up, and then clears the tunnel of those.
     fn warm_up(&self) {
-        let deadline = Instant::now() + PATIENCE;
-        while self.receive(MOMENT).is_none() {
-            assert!(Instant::now() < deadline, "no tunnel came up");
+        until("a tunnel is up", || {
             self.send(&stun(0, 1));
-        }
+            receive(&self.0).is_some()
+        });
         self.send(&stun(0, 2));
-        while self.receive(PATIENCE).unwrap() != stun(0, 2) {}
+        while next(&self.0) != stun(0, 2) {}
     }
 
     #[track_caller]
     fn assert_echoes(&self, datagram: &[u8]) {
         self.send(datagram);
-        assert!(self.receive(PATIENCE).unwrap() == datagram);
+        assert!(next(&self.0) == datagram);
     }
 }
 
@@ -91,24 +70,21 @@ impl Sender {
 fn transparent_tcp_tunnels_without_socks() {
     let mut bridge = server("transparent-TCP", echo()).start();
     let mut client = client_of("transparent-TCP", &mut bridge);
-    assert_echoes(&dial(client.address()));
-    assert_echoes(&dial(client.address()));
+    assert_echoes(&connect(client.address()));
+    assert_echoes(&connect(client.address()));
 }
 
 #[test]
 fn transparent_tcp_resets_the_application_when_the_bridge_is_down() {
-    let (_held, closed) = closed_port();
+    let (_held, closed) = refusing();
     let mut client = client("transparent-TCP", &echo_bridge().args(), closed);
-    // The reset may come before `connect` has returned.
-    let stream = std::net::TcpStream::connect(client.address());
-    let error = stream.and_then(|mut s| s.read(&mut [0])).unwrap_err();
-    assert_eq!(error.kind(), ErrorKind::ConnectionReset);
-    client.err.find("connection refused");
+    assert_turned_away(client.address());
+    client.complains("connection refused");
 }
 
 #[test]
 fn a_transparent_client_without_a_cert_gets_cmethod_error() {
-    let (_held, closed) = closed_port();
+    let (_held, closed) = refusing();
     let flags = format!("-transport schlep -mode transparent-TCP -target {closed}");
     let line = Launch::with_flags(&flags).fails(69);
     assert!(line.starts_with("CMETHOD-ERROR schlep ") && line.contains("no cert"));
@@ -157,7 +133,7 @@ fn stun_carries_packets_and_drops_what_would_break_its_framing() {
         sender.send(&stun(100, 3)[..60]);
         sender.assert_echoes(&stun(body, 4));
     }
-    client.err.find("not a STUN packet");
+    client.complains("not a STUN packet");
 }
 
 #[test]
@@ -177,10 +153,10 @@ fn the_stream_holds_a_big_endian_length_or_bare_stun() {
         let mut client = client_of(mode, &mut bridge);
         let sender = Sender::to(&mut client);
         sender.send(&packet);
-        let (stream, _) = service.accept().unwrap();
+        let stream = accept(&service);
         send(&stream, &framed);
         for _ in 0..2 {
-            assert_eq!(sender.receive(PATIENCE).unwrap(), packet);
+            assert_eq!(next(&sender.0), packet);
         }
         sender.send(&packet);
         assert_eq!(take(&stream, framed.len()), framed, "{mode} client");
@@ -193,9 +169,7 @@ fn a_closed_tunnel_is_forgotten_and_the_next_datagram_opens_another() {
     let service = serve(move |stream| {
         let mut hang_up = false;
         first.call_once(|| hang_up = true);
-        if !hang_up {
-            pipe(&stream, &stream);
-        }
+        if hang_up { Ok(()) } else { echo_back(stream) }
     });
     let mut bridge = Launch::server(service).start();
     let mut client = client_of("transparent-UDP", &mut bridge);
@@ -206,16 +180,16 @@ fn a_closed_tunnel_is_forgotten_and_the_next_datagram_opens_another() {
 
 #[test]
 fn a_failing_tunnel_is_reported_and_redialled_at_most_once_a_second() {
-    let (_held, closed) = closed_port();
+    let (_held, closed) = refusing();
     let mut bridge = Launch::server(closed).start();
     let mut client = client_of("transparent-UDP", &mut bridge);
     let (sender, started) = (Sender::to(&mut client), Instant::now());
     for _ in 0..200 {
         sender.send(b"again");
-        std::thread::sleep(MOMENT / 10);
+        std::thread::sleep(Duration::from_millis(10));
     }
-    client.err.find("cannot reach its upstream");
+    client.complains("cannot reach its upstream");
     bridge.stop();
-    let dials = bridge.err.seen.iter().filter(|l| l.contains("ORPort"));
+    let dials = bridge.errors().into_iter().filter(|l| l.contains("ORPort"));
     assert!(dials.count() as u64 <= started.elapsed().as_secs() + 1);
 }

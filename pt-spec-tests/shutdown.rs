@@ -3,16 +3,18 @@
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 
-use crate::mock::parent::{Launch, wait};
+use crate::mock::parent::{Launch, Pt};
 use crate::mock::service::*;
 use crate::mock::socks;
+use crate::peers::connect;
+use crate::process::Running;
 
 #[test]
 fn the_end_of_stdin_is_a_clean_exit_even_with_sessions_and_probes_open() {
     let flagged = Launch::with_flags("-transports schlep -exit-on-stdin-close");
     for launch in [Launch::client(), flagged] {
         let (mut client, mut bridge) = (launch.start(), echo_bridge());
-        let _probe = dial(bridge.address());
+        let _probe = connect(bridge.address());
         let stream = socks::tunnel(&mut client, &mut bridge);
         assert_echoes(&stream);
         assert_eq!((client.stop(), bridge.stop()), (0, 0));
@@ -21,9 +23,11 @@ fn the_end_of_stdin_is_a_clean_exit_even_with_sessions_and_probes_open() {
 
 #[test]
 fn stdin_that_is_closed_from_the_start_still_gets_a_whole_start_up() {
-    let mut launch = Launch::server(echo());
-    launch.command.stdin(Stdio::null());
-    assert_eq!(launch.start().exit_code(), 0);
+    let Launch { mut command, home } = Launch::server(echo());
+    let process = Running::start_with(&mut command, |c| c.stdin(Stdio::null()));
+    let mut pt = Pt { process, home };
+    pt.says("SMETHODS DONE");
+    assert_eq!(pt.exit_code(), 0);
 }
 
 #[test]
@@ -31,16 +35,19 @@ fn the_end_of_stdin_is_ignored_unless_asked_for() {
     for value in ["0", "", "true"] {
         let launch = Launch::server(echo()).env("EXIT_ON_STDIN_CLOSE", value);
         let mut bridge = launch.start();
-        bridge.close_stdin();
+        bridge.process.close_stdin();
         assert_carries(&mut bridge);
-        assert!(bridge.child.try_wait().unwrap().is_none());
+        assert!(bridge.process.child.try_wait().unwrap().is_none());
     }
 }
 
 #[test]
 fn closed_output_pipes_do_no_harm() {
     let mut launch = Launch::client();
-    let mut child = launch.command.spawn().unwrap();
+    let mut process = Running::start_with(&mut launch.command, |command| {
+        command.stdout(Stdio::piped()).stderr(Stdio::piped())
+    });
+    let child = &mut process.child;
     drop(child.stderr.take());
     let lines = BufReader::new(child.stdout.take().unwrap()).lines();
     let mut lines = lines.map(Result::unwrap);
@@ -49,12 +56,12 @@ fn closed_output_pipes_do_no_harm() {
 
     let address = method.rsplit(' ').next().unwrap().parse().unwrap();
     for _ in 0..3 {
-        let stream = dial(address);
+        let stream = connect(address);
         send(&stream, &[5, 1, 1]);
         assert_eq!(take_all(&stream), [5, 0xff]);
     }
-    drop(child.stdin.take());
-    assert_eq!(wait(&mut child), 0);
+    process.close_stdin();
+    assert_eq!(process.wait_for_exit().code(), Some(0));
 }
 
 #[test]
@@ -77,24 +84,15 @@ fn a_failed_bridge_pauses_before_its_last_line_so_that_a_reload_finds_it_unfinis
 }
 
 #[cfg(unix)]
-fn signal(name: &str, child: &std::process::Child) {
-    let kill = format!("kill -{name} {}", child.id());
-    let status = std::process::Command::new("sh")
-        .args(["-c", &kill])
-        .status();
-    assert!(status.unwrap().success());
-}
-
-#[cfg(unix)]
 #[test]
 fn sigterm_is_a_clean_exit_and_sighup_is_none() {
     let (mut client, mut bridge) = (Launch::client().start(), echo_bridge());
-    signal("HUP", &client.child);
-    signal("HUP", &bridge.child);
+    client.process.signal("HUP");
+    bridge.process.signal("HUP");
     let stream = socks::tunnel(&mut client, &mut bridge);
     assert_echoes(&stream);
     for pt in [&mut client, &mut bridge] {
-        signal("TERM", &pt.child);
+        pt.process.signal("TERM");
         assert_eq!(pt.exit_code(), 0);
     }
 }
@@ -104,20 +102,19 @@ fn sigterm_is_a_clean_exit_and_sighup_is_none() {
 fn first_sigint_stops_accepting_and_lets_sessions_finish_and_a_second_exits() {
     for second in [false, true] {
         let (mut client, mut bridge) = (Launch::client().start(), echo_bridge());
-        let _probe = dial(bridge.address());
+        let _probe = connect(bridge.address());
         let stream = socks::tunnel(&mut client, &mut bridge);
         for pt in [&mut client, &mut bridge] {
-            signal("INT", &pt.child);
+            pt.process.signal("INT");
+            // The open session keeps the system from handing this port to another test.
             let address = pt.address();
-            let refused = |_| {
-                std::thread::sleep(std::time::Duration::from_millis(20));
+            crate::process::until("it refuses", || {
                 std::net::TcpStream::connect(address).is_err()
-            };
-            assert!((0..3000).any(refused));
+            });
         }
         assert_echoes(&stream);
         if second {
-            signal("INT", &bridge.child);
+            bridge.process.signal("INT");
         } else {
             stream.shutdown(std::net::Shutdown::Write).unwrap();
         }
@@ -132,10 +129,14 @@ fn the_parent_s_death_ends_the_process() {
     let mut launch = launch
         .env("CLIENT_TRANSPORTS", "schlep")
         .without("EXIT_ON_STDIN_CLOSE");
-    let script = ["-c", "\"$0\" & wait", crate::mock::parent::BINARY];
+    let script = ["-c", "\"$0\" & wait", crate::rig::commands::SCHLEP];
     launch.command.args(script);
-    let mut shell = launch.start();
-    shell.child.kill().unwrap();
+    let mut shell = Running::start_with(&mut launch.command, |c| c.stdout(Stdio::piped()));
+    let mut lines = BufReader::new(shell.child.stdout.take().unwrap()).lines();
+    assert!(lines.any(|line| line.unwrap() == "CMETHODS DONE"));
+    shell.kill();
     // The pipe ends only when the orphan has exited too.
-    assert_eq!(shell.out.finish().last().unwrap(), "CMETHODS DONE");
+    let rest = std::thread::spawn(move || lines.count());
+    crate::process::until("the orphan has exited", || rest.is_finished());
+    assert_eq!(rest.join().unwrap(), 0);
 }

@@ -1,8 +1,9 @@
 //! The client's SOCKS5 listener, and arguments under method 02.
 
 use crate::mock::parent::Launch;
-use crate::mock::service::{assert_echoes, dial, echo_bridge, listener, send, take_all};
+use crate::mock::service::{assert_echoes, echo_bridge, send, take_all};
 use crate::mock::socks::{connect, greet, login, reply, tunnel, with_args};
+use crate::peers::{accept, listener};
 
 #[test]
 fn a_method_with_arguments_is_preferred_in_any_order() {
@@ -73,7 +74,10 @@ fn unsupported_requests_get_their_codes_in_ten_bytes() {
 #[test]
 fn a_stalled_or_foreign_request_is_closed_and_holds_up_nobody() {
     let (mut client, mut bridge) = (Launch::client().start(), echo_bridge());
-    let (stalled, foreign) = (dial(client.address()), dial(client.address()));
+    let (stalled, foreign) = (
+        crate::peers::connect(client.address()),
+        crate::peers::connect(client.address()),
+    );
     send(&stalled, &[5]);
     send(&foreign, b"GET / HTTP/1.0\r\n\r\n");
     assert_echoes(&tunnel(&mut client, &mut bridge));
@@ -86,7 +90,7 @@ fn success_waits_for_the_handshake_and_not_only_for_tcp() {
     let (mut client, mut bridge) = (Launch::client().start(), echo_bridge());
     let (impostor, address) = listener();
     let stream = with_args(&mut client, &bridge.args());
-    let hang_up = std::thread::spawn(move || drop(impostor.accept().unwrap()));
+    let hang_up = std::thread::spawn(move || drop(accept(&impostor)));
     assert_eq!(connect(&stream, address), 1);
     hang_up.join().unwrap();
 }

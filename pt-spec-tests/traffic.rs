@@ -6,6 +6,7 @@ use std::thread;
 use crate::mock::parent::Launch;
 use crate::mock::service::*;
 use crate::mock::socks::{self, tunnel};
+use crate::peers::{payload, serve, serve_on};
 
 #[test]
 fn concurrent_streams_arrive_intact_in_both_directions() {
@@ -13,7 +14,7 @@ fn concurrent_streams_arrive_intact_in_both_directions() {
     let streams: Vec<_> = (0..8).map(|_| tunnel(&mut client, &mut bridge)).collect();
     thread::scope(|scope| {
         for (index, stream) in streams.iter().enumerate() {
-            let data = move || pattern(500_000).split_off(index);
+            let data = move || payload(500_000).split_off(index);
             scope.spawn(move || {
                 send(stream, &data());
                 stream.shutdown(Shutdown::Write).unwrap();
@@ -29,6 +30,7 @@ fn a_server_may_speak_first_and_reply_after_a_half_close() {
         send(&stream, b"hello");
         let request = take_all(&stream);
         send(&stream, &request.to_ascii_uppercase());
+        Ok(())
     });
     let (mut client, mut bridge) = (Launch::client().start(), Launch::server(service).start());
     let stream = tunnel(&mut client, &mut bridge);
@@ -40,7 +42,7 @@ fn a_server_may_speak_first_and_reply_after_a_half_close() {
 
 #[test]
 fn every_hop_works_over_ipv6() {
-    let service = serve_on("[::1]:0", |stream| pipe(&stream, &stream));
+    let service = serve_on("[::1]:0", echo_back);
     let launch = Launch::server(service).env("SERVER_BINDADDR", "schlep-[::1]:0");
     let mut bridge = launch.start();
     assert!(bridge.address().is_ipv6());
@@ -78,8 +80,9 @@ fn outbound_bind_addresses_are_used_by_both_roles() {
     let (note, sources) = std::sync::mpsc::channel();
     let witness = serve_on("0.0.0.0:0", move |stream| {
         note.send(stream.peer_addr().unwrap().ip()).unwrap();
+        Ok(())
     });
-    let next_source = || sources.recv_timeout(crate::mock::PATIENCE).unwrap();
+    let next_source = || sources.recv_timeout(crate::process::PATIENCE).unwrap();
     let launch = Launch::server(witness).env("OUTBOUND_BIND_ADDRESS_V4", "127.0.0.2");
     let mut bridge = launch.start();
     let mut client = Launch::client()
@@ -92,7 +95,7 @@ fn outbound_bind_addresses_are_used_by_both_roles() {
     socks::attempt(&mut client, &bridge.args(), witness);
     assert_eq!(next_source().to_string(), "127.0.0.3");
 
-    let v6 = serve_on("[::]:0", drop);
+    let v6 = serve_on("[::]:0", |_| Ok(()));
     assert_eq!(socks::attempt(&mut client, &bridge.args(), v6), 1);
     client.warning("cannot use the outbound bind address");
 }

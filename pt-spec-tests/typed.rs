@@ -3,6 +3,7 @@
 use crate::mock::parent::Launch;
 use crate::mock::service::*;
 use crate::mock::socks;
+use crate::peers::refusing;
 
 #[cfg(unix)]
 #[test]
@@ -41,23 +42,23 @@ fn options_file_in_the_home_directory_works_however_it_was_saved() {
 
 #[test]
 fn bridge_names_its_troubles_at_the_start() {
-    let (_held, closed) = closed_port();
+    let (_held, closed) = refusing();
     let slow = "schlep:shape=constant;schlep:size=100;schlep:interval=1s";
     let mut bridge = Launch::server(closed)
         .env("SERVER_TRANSPORT_OPTIONS", slow)
         .start();
     for trouble in ["new key", "loopback", "Arti", "nothing listens"] {
-        bridge.out.find(trouble);
-        bridge.err.find(trouble);
+        bridge.says(trouble);
+        bridge.complains(trouble);
     }
 }
 
 #[test]
 fn arti_which_reads_both_streams_hears_each_warning_once() {
     let launch = Launch::client().env("STATE_LOCATION", "pt_state/schlep");
-    let (mut client, (_held, closed)) = (launch.start(), closed_port());
+    let (mut client, (_held, closed)) = (launch.start(), refusing());
     socks::attempt(&mut client, &echo_bridge().args(), closed);
-    client.err.find("connection refused");
+    client.complains("connection refused");
     client.stop();
-    assert!(!client.out.seen.concat().contains("connection refused"));
+    assert!(!client.lines().concat().contains("connection refused"));
 }

@@ -2,7 +2,9 @@
 
 use crate::mock::parent::Launch;
 use crate::mock::service::*;
-use crate::mock::{PATIENCE, proxy, socks};
+use crate::mock::{proxy, socks};
+use crate::peers::{assert_never_dialled, listener, refusing, serve, swallow};
+use crate::process::PATIENCE;
 
 const SCHEMES: [&str; 3] = ["socks5", "socks4a", "http"];
 
@@ -51,10 +53,10 @@ fn names_and_ipv6_addresses_are_left_to_the_proxy() {
 fn a_failed_proxy_never_leads_to_a_direct_connection() {
     let args = echo_bridge().args();
     let (bridge, target) = listener();
-    let (_held, down) = closed_port();
+    let (_held, down) = refusing();
     let rude = serve(|stream| {
         send(&stream, b"HTTP/1.1 403 Forbidden\r\n\r\n");
-        let _ = std::io::copy(&mut &stream, &mut std::io::sink());
+        swallow(stream)
     });
     for scheme in SCHEMES {
         for proxy in [down, rude] {
@@ -70,7 +72,7 @@ fn a_failed_proxy_never_leads_to_a_direct_connection() {
 
 #[test]
 fn a_bad_uri_gets_proxy_error_and_code_69_and_keeps_its_password() {
-    let (_held, address) = closed_port();
+    let (_held, address) = refusing();
     for uri in [
         format!("ftp://u:hunter2@{address}"),
         format!("socks4a://u:hunter2@{address}"),
@@ -85,9 +87,9 @@ fn a_bad_uri_gets_proxy_error_and_code_69_and_keeps_its_password() {
 
 #[test]
 fn a_server_ignores_the_proxy_variable() {
-    let (_held, down) = closed_port();
+    let (_held, down) = refusing();
     let launch = Launch::server(echo()).env("PROXY", format!("socks5://{down}"));
     let mut bridge = launch.start();
-    assert!(!bridge.protocol_lines().contains(&"PROXY DONE"));
+    assert!(!bridge.protocol_lines().contains(&"PROXY DONE".into()));
     assert_carries(&mut bridge);
 }

@@ -15,14 +15,14 @@ fn the_highest_known_version_is_echoed_as_it_was_spelled() {
         ("1,2.2,2", "2.2"),
     ] {
         let pt = Launch::client().version(offer).start();
-        assert_eq!(pt.out.seen[0], format!("VERSION {answer}"), "{offer}");
+        assert_eq!(pt.lines()[0], format!("VERSION {answer}"), "{offer}");
     }
 }
 
 #[test]
 fn no_offer_gets_the_newest_version() {
     let pt = Launch::with_flags("-transports schlep").start();
-    assert_eq!(pt.out.seen[0], "VERSION 2.2");
+    assert_eq!(pt.lines()[0], "VERSION 2.2");
 }
 
 #[test]
@@ -61,7 +61,7 @@ fn version_1_reports_the_implementation_straight_after_the_version() {
     let pt = Launch::client().start();
     let version = env!("CARGO_PKG_VERSION");
     assert_eq!(
-        pt.out.seen[1],
+        pt.lines()[1],
         format!("STATUS TRANSPORT=schlep TYPE=version IMPLEMENTATION=schlep VERSION={version}")
     );
 }

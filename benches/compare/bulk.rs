@@ -12,8 +12,9 @@ use anyhow::{Context, Result, anyhow, ensure};
 use crate::{
     plan::{Plan, turns},
     report::{Bound, Report},
+    rig::commands::Client,
     sessions::{Batch, one_per_turn},
-    tunnel::{Contender, Entrance, Tunnel, free_address, schlep_client},
+    tunnel::{Contender, Entrance, Tunnel, schlep_client},
 };
 
 const CHUNK: usize = 256 << 10;
@@ -64,15 +65,10 @@ pub fn mux(plan: &Plan, report: &mut Report) -> Result<()> {
     let name = |row: &str, mux: &str| format!("{row}, mux={mux}");
     for _ in 0..plan.rounds() {
         let mut tunnel = Tunnel::tcp(plan, Contender::Schlep)?;
-        let local = free_address(false)?;
-        let mut other = schlep_client(
-            &plan.schlep,
-            &mut tunnel.server,
-            local,
-            tunnel.wire,
-            &["mux=on"],
-        )?;
-        other.await_bound(local, false)?;
+        let Client {
+            process: mut other,
+            address: local,
+        } = schlep_client(&plan.schlep, &mut tunnel.server, tunnel.wire, &["mux=on"]);
         let plain = Batch::open(&tunnel, 1)?;
         let shared = Batch::open_at(&Entrance::plain(local), &tunnel, 1)?;
         tunnel.await_opening();

@@ -1,9 +1,7 @@
 //! Many `constant` sessions on one bridge: its CPU, and how well it keeps their schedules.
 
 use std::{
-    net::{Ipv4Addr, SocketAddr},
     ops::Range,
-    process::Command,
     thread::{self, sleep},
     time::{Duration, Instant, SystemTime, UNIX_EPOCH},
 };
@@ -13,10 +11,10 @@ use anyhow::{Context, Result, anyhow};
 use crate::{
     floor,
     plan::Plan,
-    process::Process,
     report::{Bound, Report, quantile},
     sessions::{Batch, echo},
-    tunnel::{CELL, Contender, Entrance, Tunnel, free_address, schlep_client},
+    tap::{self, Arrival},
+    tunnel::{CELL, Contender, Entrance, Tunnel, schlep_client},
 };
 
 const BATCH: usize = 20;
@@ -29,9 +27,6 @@ const BACKLOG: usize = 10 * SIZE;
 const BARE: &str = "Bare sockets: cores";
 const WHO: Contender = Contender::Schlep;
 
-/// One read of the tap: nanoseconds since the epoch, and bytes.
-type Arrival = (u128, usize);
-
 pub fn run<const SESSIONS: usize>(plan: &Plan, report: &mut Report) -> Result<()> {
     if !plan.contenders.contains(&WHO) {
         return Ok(());
@@ -43,7 +38,9 @@ pub fn run<const SESSIONS: usize>(plan: &Plan, report: &mut Report) -> Result<()
         format!("interval={}ms", INTERVAL.as_millis()),
     );
     let mut tunnel = Tunnel::schlep_with(plan, &["shape=constant", &size, &interval])?;
-    let (tap, _client, entrance) = start_tap(plan, &mut tunnel)?;
+    let (via, tap) = tap::before(tunnel.wire);
+    let client = schlep_client(&plan.schlep, &mut tunnel.server, via, &[]);
+    let entrance = Entrance::plain(client.address);
     // One at a time, so that the tap numbers them in this order.
     let tapped = (0..TAPPED).map(|_| Batch::open_at(&entrance, &tunnel, 1));
     let tapped = tapped.collect::<Result<Vec<_>>>()?;
@@ -69,7 +66,8 @@ pub fn run<const SESSIONS: usize>(plan: &Plan, report: &mut Report) -> Result<()
         })
     })?;
 
-    let arrivals = parse(&tap.finish()?)?;
+    let arrivals = tap.try_iter().map(|session| session.try_iter().collect());
+    let arrivals: Vec<Vec<Arrival>> = arrivals.collect();
     let every_other = |first| arrivals.iter().skip(first).step_by(2).collect::<Vec<_>>();
     judge(
         "Idle bridge",
@@ -104,18 +102,6 @@ pub fn run<const SESSIONS: usize>(plan: &Plan, report: &mut Report) -> Result<()
         }
     }
     Ok(())
-}
-
-/// The tap, and a second client that reaches the bridge through it.
-fn start_tap(plan: &Plan, tunnel: &mut Tunnel) -> Result<(Process, Process, Entrance)> {
-    let port = tunnel.wire.port().to_string();
-    let mut tap =
-        Process::spawn(Command::new("python3").args(["-c", include_str!("tap.py"), &port]))?;
-    let via = SocketAddr::from((Ipv4Addr::LOCALHOST, tap.line("port ")?.parse()?));
-    let local = free_address(false)?;
-    let mut client = schlep_client(&plan.schlep, &mut tunnel.server, local, via, &[])?;
-    client.await_bound(local, false)?;
-    Ok((tap, client, Entrance::plain(local)))
 }
 
 /// Records the CPU that `load` causes, and returns when it ran on the tap's clock.
@@ -156,19 +142,6 @@ fn keep_echoing(
         sleep(period.saturating_sub(round.elapsed()));
     }
     Ok(())
-}
-
-fn parse(output: &str) -> Result<Vec<Vec<Arrival>>> {
-    let mut sessions = vec![Vec::new(); TAPPED];
-    for line in output.lines() {
-        if let [number, time, bytes] = line.split(' ').collect::<Vec<_>>()[..] {
-            let session = sessions.get_mut(number.parse::<usize>()?);
-            session
-                .context("a stray session")?
-                .push((time.parse()?, bytes.parse()?));
-        }
-    }
-    Ok(sessions)
 }
 
 /// Jitter is how far the gap between two writes of a session lies from the interval.

@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::{Result, anyhow};
 
-use crate::process::thread_seconds;
+use crate::rig::procfs::thread_seconds;
 
 const STEP: Duration = Duration::from_millis(1);
 const DURATION: Duration = Duration::from_secs(4);

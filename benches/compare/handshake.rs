@@ -28,7 +28,7 @@ pub fn run(plan: &Plan, report: &mut Report) -> Result<()> {
         let tunnel = Tunnel::tcp(plan, who)?;
         // Held open, so that whatever the first session sets up is in the baseline.
         let _first = Batch::open(&tunnel, 1)?;
-        let at_rest = tunnel.descriptors()?;
+        let at_rest = tunnel.descriptors();
 
         let (both, server) = (tunnel.cpu()?, tunnel.server.cpu()?);
         let doorkeeper = || tunnel.server.thread_cpu("doorkeeper");
@@ -36,7 +36,7 @@ pub fn run(plan: &Plan, report: &mut Report) -> Result<()> {
         for _ in 0..batches {
             Batch::open(&tunnel, BATCH)?;
         }
-        tunnel.settle(at_rest, PATIENCE)?;
+        tunnel.settle(at_rest, PATIENCE);
         report.record(BOTH, who, micros_each(tunnel.cpu()? - both));
         report.record(SERVER, who, micros_each(tunnel.server.cpu()? - server));
         if let Some(before) = screening {
@@ -49,7 +49,7 @@ pub fn run(plan: &Plan, report: &mut Report) -> Result<()> {
             let kept = kept.collect::<Result<Vec<_>>>()?;
             sleep(STAY);
             drop(kept);
-            tunnel.settle(at_rest, PATIENCE)?;
+            tunnel.settle(at_rest, PATIENCE);
             report.record(KEPT, who, micros_each(tunnel.cpu()? - both));
         }
     }

@@ -11,17 +11,21 @@ mod handshake;
 mod idle;
 mod plan;
 mod probes;
-mod process;
+
 mod report;
+#[path = "../../tests/rig/mod.rs"]
+mod rig;
 mod round_trip;
 mod sessions;
 mod soak;
+mod tap;
 mod tunnel;
 mod udp;
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 
 use plan::Plan;
 use report::Report;
@@ -66,7 +70,11 @@ fn main() -> Result<()> {
     for section in SECTIONS.iter().filter(|section| plan.runs(section)) {
         let started = Instant::now();
         println!("\n## {}\n", section.name);
-        let outcome = (section.run)(&plan, &mut report).context(section.name);
+        // The rig panics where a process fails, and the other sections can still be measured.
+        let outcome = catch_unwind(AssertUnwindSafe(|| (section.run)(&plan, &mut report)));
+        let outcome = outcome
+            .unwrap_or(Err(anyhow!("see above")))
+            .context(section.name);
         report.print_section();
         if let Err(error) = outcome {
             println!("FAILED: {error:#}");

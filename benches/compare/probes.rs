@@ -1,7 +1,7 @@
 //! What a server pays to hold connections that sent it garbage.
 
 use std::{
-    io::{ErrorKind, Read, Write},
+    io::Write,
     net::TcpStream,
     thread::sleep,
     time::{Duration, Instant},
@@ -12,6 +12,7 @@ use anyhow::Result;
 use crate::{
     plan::Plan,
     report::{Bound, NO_MORE_MEMORY, Report},
+    rig::peers::is_held,
     sessions::Batch,
     tunnel::{Contender, Tunnel},
 };
@@ -32,7 +33,7 @@ pub fn run(plan: &Plan, report: &mut Report) -> Result<()> {
             getrandom::fill(&mut garbage)?;
             let mut probe = TcpStream::connect(tunnel.wire)?;
             probe.write_all(&garbage)?;
-            probe.set_nonblocking(true)?;
+
             probes.push(probe);
             // An overflowing accept queue would stall this loop for a second at a time.
             if index % 50 == 0 {
@@ -54,10 +55,4 @@ pub fn run(plan: &Plan, report: &mut Report) -> Result<()> {
     report.target_against(MEMORY, Contender::Release, NO_MORE_MEMORY);
     report.target(LOST, Bound::AtMost(0.0));
     Ok(())
-}
-
-fn is_held(mut probe: &TcpStream) -> bool {
-    probe
-        .read(&mut [0])
-        .is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
 }

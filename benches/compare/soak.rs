@@ -29,14 +29,14 @@ pub fn run(plan: &Plan, report: &mut Report) -> Result<()> {
     }
     let tunnel = Tunnel::tcp(plan, Contender::Schlep)?;
     let _first = Batch::open(&tunnel, 1)?;
-    let at_rest = tunnel.descriptors()?;
+    let at_rest = tunnel.descriptors();
     let mut reading_after = |done: usize, more: usize| -> Result<(f64, f64)> {
         for _ in 0..more / BATCH {
             Batch::open(&tunnel, BATCH)?;
-            tunnel.settle(MOST_DESCRIPTORS, DRAIN)?;
+            tunnel.settle(MOST_DESCRIPTORS, DRAIN);
         }
-        tunnel.settle(at_rest, DRAIN)?;
-        let (memory, descriptors) = (tunnel.server.resident_kib()?, tunnel.descriptors()? as f64);
+        tunnel.settle(at_rest, DRAIN);
+        let (memory, descriptors) = (tunnel.server.resident_kib()?, tunnel.descriptors() as f64);
         for (what, value) in [
             ("bridge KiB", memory),
             ("client KiB", tunnel.client.resident_kib()?),

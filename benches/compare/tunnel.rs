@@ -16,7 +16,7 @@ use tempfile::TempDir;
 
 use crate::{
     plan::Plan,
-    process::{Process, tool},
+    rig::{commands::Client, peers::free_address, process::Running, tools::tool},
 };
 
 /// The bound on every wait for a contender, so that a stall is an error and not a hang.
@@ -75,8 +75,8 @@ pub struct Entrance {
 
 pub struct Tunnel {
     pub who: Contender,
-    pub client: Process,
-    pub server: Process,
+    pub client: Running,
+    pub server: Running,
     pub entrance: Entrance,
     /// Where the server listens.
     pub wire: SocketAddr,
@@ -100,17 +100,24 @@ impl Tunnel {
 
     fn start(plan: &Plan, who: Contender, udp: bool, options: &[&str]) -> Result<Self> {
         let state = TempDir::new()?;
-        let (exit, forward) = bind(udp)?;
+        let (forward, wire, local) = (free_address(), free_address(), free_address());
+        let exit = Socket::new(
+            Domain::IPV4,
+            if udp { Type::DGRAM } else { Type::STREAM },
+            None,
+        )?;
+        exit.set_reuse_address(true)?;
+        exit.bind(&forward.into())?;
         exit.set_read_timeout(Some(PATIENCE))?;
         if !udp {
             exit.listen(4096)?;
         }
-        let (wire, local) = (free_address(udp)?, free_address(udp)?);
+
         let mut entrance = Entrance::plain(local);
         let (mut server, mut client) = match who {
             Contender::Schlep | Contender::Release => {
                 let binary = plan.binary(who)?;
-                let mut server = Process::spawn(
+                let mut server = Running::start(
                     Command::new(binary)
                         .args(["server", "--listen", &wire.to_string()])
                         .args(["--forward", &forward.to_string(), "--state"])
@@ -118,27 +125,23 @@ impl Tunnel {
                         .args(udp.then_some("--udp"))
                         .args(&plan.options)
                         .args(options),
-                )?;
-                let client = schlep_client(
-                    binary,
-                    &mut server,
-                    local,
-                    wire,
-                    udp.then_some("--udp").as_slice(),
-                )?;
-                (server, client)
+                );
+                let client =
+                    schlep_client(binary, &mut server, wire, udp.then_some("--udp").as_slice());
+                entrance.address = client.address;
+                (server, client.process)
             }
             Contender::Obfs4 => {
-                let mut server = Process::spawn(
+                let mut server = Running::start(
                     obfs4proxy(&state)
                         .env("TOR_PT_SERVER_TRANSPORTS", "obfs4")
                         .env("TOR_PT_SERVER_BINDADDR", format!("obfs4-{wire}"))
                         .env("TOR_PT_ORPORT", forward.to_string()),
-                )?;
-                let args = server.line(&format!("SMETHOD obfs4 {wire} ARGS:"))?;
+                );
+                let args = server.after(&format!("SMETHOD obfs4 {wire} ARGS:"));
                 let mut client =
-                    Process::spawn(obfs4proxy(&state).env("TOR_PT_CLIENT_TRANSPORTS", "obfs4"))?;
-                entrance.address = client.line("CMETHOD obfs4 socks5 ")?.parse()?;
+                    Running::start(obfs4proxy(&state).env("TOR_PT_CLIENT_TRANSPORTS", "obfs4"));
+                entrance.address = client.after("CMETHOD obfs4 socks5 ").parse()?;
                 entrance.socks = Some((wire, args.replace(',', ";")));
                 (server, client)
             }
@@ -149,12 +152,12 @@ impl Tunnel {
                 let mut client = shadowsocks("sslocal", wire, &key, udp);
                 client.args(["--protocol", "tunnel", "-b", &local.to_string()]);
                 client.args(["-f", &forward.to_string()]);
-                (Process::spawn(&mut server)?, Process::spawn(&mut client)?)
+                (Running::start(&mut server), Running::start(&mut client))
             }
-            Contender::Relays => (socat(wire, forward, udp)?, socat(local, wire, udp)?),
+            Contender::Relays => (socat(wire, forward, udp), socat(local, wire, udp)),
         };
-        server.await_bound(wire, udp)?;
-        client.await_bound(entrance.address, udp)?;
+        server.await_bound(wire, udp);
+        client.await_bound(entrance.address, udp);
         Ok(Self {
             who,
             client,
@@ -171,17 +174,16 @@ impl Tunnel {
         Ok(self.client.cpu()? + self.server.cpu()?)
     }
 
-    pub fn descriptors(&self) -> Result<usize> {
-        Ok(self.client.descriptors()? + self.server.descriptors()?)
+    pub fn descriptors(&self) -> usize {
+        self.client.descriptors() + self.server.descriptors()
     }
 
     /// Waits until both ends hold no more than `descriptors` together, or `limit` has passed.
-    pub fn settle(&self, descriptors: usize, limit: Duration) -> Result<()> {
+    pub fn settle(&self, descriptors: usize, limit: Duration) {
         let started = Instant::now();
-        while self.descriptors()? > descriptors && started.elapsed() < limit {
+        while self.descriptors() > descriptors && started.elapsed() < limit {
             sleep(Duration::from_millis(50));
         }
-        Ok(())
     }
 
     pub fn await_opening(&self) {
@@ -195,7 +197,7 @@ impl Tunnel {
     }
 
     pub fn blame(&self, what: &str) -> String {
-        let logs = [&self.client, &self.server].map(|end| end.output().unwrap_or_default());
+        let logs = [&self.client, &self.server].map(|end| end.output());
         format!(
             "{} {what}\nclient: {}\nserver: {}",
             self.who.name(),
@@ -239,28 +241,23 @@ impl Entrance {
     }
 }
 
-/// A client of `server` that listens on `local` and dials `via`.
+/// A client of `server` that dials `via`.
 pub fn schlep_client(
     binary: &Path,
-    server: &mut Process,
-    local: SocketAddr,
+    server: &mut Running,
     via: SocketAddr,
     arguments: &[&str],
-) -> Result<Process> {
-    let line = server.line("Bridge schlep ")?;
-    let (_, args) = line
-        .split_once(' ')
-        .context("a Bridge line without a cert")?;
-    Process::spawn(
+) -> Client {
+    let line = format!("schlep {via} cert={}", server.after(" cert="));
+    Client::start(
         Command::new(binary)
-            .args(["client", "--listen", &local.to_string()])
-            .arg(format!("Bridge schlep {via} {args}"))
+            .args(["client", "--listen", "127.0.0.1:0", &line])
             .args(arguments),
     )
 }
 
 fn obfs4proxy(state: &TempDir) -> Command {
-    let mut command = tool("obfs4proxy");
+    let mut command = Command::new(tool("obfs4proxy"));
     command
         .env("TOR_PT_MANAGED_TRANSPORT_VER", "1")
         .env("TOR_PT_EXIT_ON_STDIN_CLOSE", "1")
@@ -269,7 +266,7 @@ fn obfs4proxy(state: &TempDir) -> Command {
 }
 
 fn shadowsocks(program: &str, wire: SocketAddr, key: &[u8], udp: bool) -> Command {
-    let mut command = tool(program);
+    let mut command = Command::new(tool(program));
     command
         .args(["-s", &wire.to_string(), "-k", &BASE64_STANDARD.encode(key)])
         .args(["-m", "2022-blake3-aes-256-gcm", "--tcp-no-delay"])
@@ -278,13 +275,13 @@ fn shadowsocks(program: &str, wire: SocketAddr, key: &[u8], udp: bool) -> Comman
 }
 
 /// Serves one connection, without forking, so that its one process bears the whole cost.
-fn socat(from: SocketAddr, to: SocketAddr, udp: bool) -> Result<Process> {
+fn socat(from: SocketAddr, to: SocketAddr, udp: bool) -> Running {
     let (kind, options) = if udp {
         ("UDP4", "")
     } else {
         ("TCP4", ",nodelay")
     };
-    Process::spawn(tool("socat").args([
+    Running::start(Command::new(tool("socat")).args([
         "-b262144".to_owned(),
         format!("{kind}-LISTEN:{},bind={}{options}", from.port(), from.ip()),
         format!("{kind}:{to}{options}"),
@@ -296,19 +293,4 @@ fn prepare(stream: TcpStream) -> Result<TcpStream> {
     stream.set_read_timeout(Some(PATIENCE))?;
     stream.set_write_timeout(Some(PATIENCE))?;
     Ok(stream)
-}
-
-fn bind(udp: bool) -> Result<(Socket, SocketAddr)> {
-    let socket = Socket::new(
-        Domain::IPV4,
-        if udp { Type::DGRAM } else { Type::STREAM },
-        None,
-    )?;
-    socket.bind(&SocketAddr::from((Ipv4Addr::LOCALHOST, 0)).into())?;
-    let address = socket.local_addr()?.as_socket().context("no IP address")?;
-    Ok((socket, address))
-}
-
-pub fn free_address(udp: bool) -> Result<SocketAddr> {
-    Ok(bind(udp)?.1)
 }

@@ -1,17 +1,13 @@
 //! Launches the binary, and holds every line that it prints to the strictest parent's grammar.
 
-use std::io::{BufRead, BufReader, Read};
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::process::{Child, Command, Stdio};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
-use std::time::{Duration, Instant};
+use std::process::Command;
 
 use tempfile::TempDir;
 
-use super::PATIENCE;
-
-pub const BINARY: &str = env!("CARGO_BIN_EXE_schlep");
+use crate::rig::commands::SCHLEP;
+use crate::rig::process::{Running, whole_lines};
 
 /// A command line and an environment, in a fresh working directory.
 pub struct Launch {
@@ -24,26 +20,25 @@ impl Launch {
         let home = TempDir::new().unwrap();
         let mut command = Command::new(program);
         command.env_clear().current_dir(&home);
-        let pipe = Stdio::piped;
-        command.stdin(pipe()).stdout(pipe()).stderr(pipe());
+
         Self { command, home }
     }
 
     /// No variables, and these flags.
     pub fn with_flags(flags: &str) -> Self {
-        Self::of(BINARY).flags(flags)
+        Self::of(SCHLEP).flags(flags)
     }
 
     /// A client as tor launches one.
     pub fn client() -> Self {
-        Self::of(BINARY)
+        Self::of(SCHLEP)
             .managed()
             .env("CLIENT_TRANSPORTS", "schlep")
     }
 
     /// A server as tor launches one.
     pub fn server(orport: impl ToString) -> Self {
-        Self::of(BINARY)
+        Self::of(SCHLEP)
             .managed()
             .env("SERVER_TRANSPORTS", "schlep")
             .env("SERVER_BINDADDR", "schlep-127.0.0.1:0")
@@ -80,11 +75,8 @@ impl Launch {
     }
 
     pub fn spawn(mut self) -> Pt {
-        let mut child = self.command.spawn().unwrap();
         Pt {
-            out: Lines::of(child.stdout.take()),
-            err: Lines::of(child.stderr.take()),
-            child,
+            process: Running::start(&mut self.command),
             home: self.home,
         }
     }
@@ -92,91 +84,67 @@ impl Launch {
     /// Spawns, and reads up to the DONE line.
     pub fn start(self) -> Pt {
         let mut pt = self.spawn();
-        pt.out.find("METHODS DONE");
+        pt.says("METHODS DONE");
         pt
     }
 
     /// Spawns a process that must fail with `code`, and returns its first error line.
     pub fn fails(self, code: i32) -> String {
         let mut pt = self.spawn();
-        let line = pt.out.find_by(|line| keyword(line).ends_with("-ERROR"));
+        let line = pt.find(Running::stdout, |line| keyword(line).ends_with("-ERROR"));
         assert_eq!(pt.stop(), code, "{line}");
-        assert!(pt.err.seen.contains(&line), "{:?}", pt.err.seen);
+        assert!(pt.errors().contains(&line));
         line
-    }
-}
-
-/// One of the child's output streams.
-pub struct Lines {
-    coming: Receiver<String>,
-    pub seen: Vec<String>,
-}
-
-impl Lines {
-    fn of(pipe: Option<impl Read + Send + 'static>) -> Self {
-        let (sender, coming) = mpsc::channel();
-        if let Some(pipe) = pipe {
-            std::thread::spawn(move || {
-                for line in BufReader::new(pipe).split(b'\n') {
-                    let _ = sender.send(String::from_utf8(line.unwrap()).unwrap());
-                }
-            });
-        }
-        let seen = Vec::new();
-        Self { coming, seen }
-    }
-
-    /// The first line, past or future, that holds `text`.
-    #[track_caller]
-    pub fn find(&mut self, text: &str) -> String {
-        self.find_by(|line| line.contains(text))
-    }
-
-    #[track_caller]
-    fn find_by(&mut self, wanted: impl Fn(&str) -> bool) -> String {
-        loop {
-            if let Some(line) = self.seen.iter().find(|line| wanted(line)) {
-                return line.clone();
-            }
-            assert!(self.advance(), "the line is not in {:#?}", self.seen);
-        }
-    }
-
-    /// Reads until every holder of the pipe has exited.
-    pub fn finish(&mut self) -> &[String] {
-        while self.advance() {}
-        &self.seen
-    }
-
-    #[track_caller]
-    fn advance(&mut self) -> bool {
-        match self.coming.recv_timeout(PATIENCE) {
-            Ok(line) => self.seen.push(line),
-            Err(RecvTimeoutError::Disconnected) => return false,
-            Err(RecvTimeoutError::Timeout) => panic!("silent after {:#?}", self.seen),
-        }
-        true
     }
 }
 
 /// A running transport, which is killed when dropped.
 pub struct Pt {
-    pub child: Child,
-    pub out: Lines,
-    pub err: Lines,
+    pub process: Running,
     pub home: TempDir,
 }
 
 impl Pt {
+    /// The lines of standard output so far.
+    pub fn lines(&self) -> Vec<String> {
+        let text = String::from_utf8(self.process.stdout_bytes()).unwrap();
+        whole_lines(&text).map(String::from).collect()
+    }
+
+    /// The lines of standard error so far.
+    pub fn errors(&self) -> Vec<String> {
+        whole_lines(&self.process.stderr())
+            .map(String::from)
+            .collect()
+    }
+
+    /// The first line of standard output, past or future, that holds `text`.
+    #[track_caller]
+    pub fn says(&mut self, text: &str) -> String {
+        self.find(Running::stdout, |line| line.contains(text))
+    }
+
+    /// The same for standard error.
+    #[track_caller]
+    pub fn complains(&mut self, text: &str) -> String {
+        self.find(Running::stderr, |line| line.contains(text))
+    }
+
+    #[track_caller]
+    fn find(&mut self, stream: fn(&Running) -> String, wanted: impl Fn(&str) -> bool) -> String {
+        let line = self.process.line(stream, wanted);
+        line.expect("the line never came")
+    }
+
     /// The address in the CMETHOD or SMETHOD line.
     pub fn address(&mut self) -> SocketAddr {
-        let line = self.out.find("METHOD schlep ");
+        let line = self.says("METHOD schlep ");
         line.split(' ').find_map(|word| word.parse().ok()).unwrap()
     }
 
     /// A server's ARGS, as `k=v;k=v`.
     pub fn args(&mut self) -> String {
-        let line = self.out.find("SMETHOD schlep ");
+        let line = self.says("SMETHOD schlep ");
         line.split_once(" ARGS:").unwrap().1.replace(',', ";")
     }
 
@@ -194,54 +162,34 @@ impl Pt {
     #[track_caller]
     pub fn warning(&mut self, text: &str) -> String {
         let shown = |line: &str| line.starts_with("LOG SEVERITY=warning ") && line.contains(text);
-        self.out.find_by(shown)
+        self.find(Running::stdout, shown)
     }
 
     /// The lines so far, other than LOG and STATUS.
-    pub fn protocol_lines(&self) -> Vec<&str> {
-        let lines = self.out.seen.iter().map(String::as_str);
+    pub fn protocol_lines(&self) -> Vec<String> {
+        let lines = self.lines().into_iter();
         lines.filter(|line| !is_report(line)).collect()
-    }
-
-    pub fn close_stdin(&mut self) {
-        self.child.stdin.take();
     }
 
     /// Closes standard input, and returns the exit code.
     pub fn stop(&mut self) -> i32 {
-        self.close_stdin();
+        self.process.close_stdin();
         self.exit_code()
     }
 
     /// Waits for the process to exit by itself.
     pub fn exit_code(&mut self) -> i32 {
-        self.out.finish();
-        self.err.finish();
-        wait(&mut self.child)
+        self.process.wait_for_exit().code().unwrap()
     }
 }
 
 impl Drop for Pt {
     fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
+        self.process.kill();
         if !std::thread::panicking() {
-            check_grammar(self.out.finish());
+            check_grammar(&self.lines());
         }
     }
-}
-
-/// Unlike `Child::wait`, leaves standard input open.
-pub fn wait(child: &mut Child) -> i32 {
-    let deadline = Instant::now() + PATIENCE;
-    while Instant::now() < deadline {
-        if let Some(status) = child.try_wait().unwrap() {
-            return status.code().unwrap();
-        }
-        std::thread::sleep(Duration::from_millis(10));
-    }
-    child.kill().unwrap();
-    panic!("the process did not exit");
 }
 
 fn keyword(line: &str) -> &str {

@@ -2,11 +2,12 @@
 
 use std::net::{IpAddr, SocketAddr, TcpStream};
 use std::sync::mpsc::{self, Receiver};
-use std::thread;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::service::{dial, pipe, send, serve, take};
+use super::service::{send, take};
+use crate::rig::peers::{connect, serve};
+use crate::rig::relay::splice;
 
 /// Returns the proxy's address, and its requests as `LOGIN HOST:PORT`.
 pub fn start(scheme: &str, destination: SocketAddr) -> (SocketAddr, Receiver<String>) {
@@ -18,11 +19,7 @@ pub fn start(scheme: &str, destination: SocketAddr) -> (SocketAddr, Receiver<Str
     let (note, requests) = mpsc::channel();
     let address = serve(move |near| {
         note.send(exchange(&near)).unwrap();
-        let far = dial(destination);
-        thread::scope(|scope| {
-            scope.spawn(|| pipe(&near, &far));
-            pipe(&far, &near);
-        });
+        splice(&near, &connect(destination), |_, _| ())
     });
     (address, requests)
 }

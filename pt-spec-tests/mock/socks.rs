@@ -3,11 +3,12 @@
 use std::net::{SocketAddr, TcpStream};
 
 use super::parent::Pt;
-use super::service::{dial, send, take};
+use super::service::{send, take};
+use crate::rig::peers;
 
 /// Offers `methods`, and returns the connection with the method chosen.
 pub fn greet(client: &mut Pt, methods: &[u8]) -> (TcpStream, u8) {
-    let stream = dial(client.address());
+    let stream = peers::connect(client.address());
     send(&stream, &[&[5], &counted(methods)[..]].concat());
     let answer = take(&stream, 2);
     assert_eq!(answer[0], 5);

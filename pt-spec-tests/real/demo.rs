@@ -6,16 +6,13 @@
 
 mod examples;
 mod network;
-#[path = "../../tests/rig/peers.rs"]
-mod peers;
-#[path = "../../tests/rig/process.rs"]
-mod process;
-mod tap;
-#[path = "../../tests/rig/tools.rs"]
-mod tools;
+#[path = "../../tests/rig/mod.rs"]
+mod rig;
 mod tor;
 
 use std::time::Instant;
+
+use rig::{peers, process, relay, tools};
 
 fn main() {
     let binary = std::env::args_os()
@@ -27,7 +24,7 @@ fn main() {
     println!("Starting three directory authorities and a bridge, all on loopback.");
     let network = network::Network::start();
     let mut bridge = network.join(&schlep.bridge_torrc("private-bridge.torrc"));
-    let tap = tap::Tap::before(bridge.transport("schlep"));
+    let tap = relay::Tap::before(bridge.transport("schlep"));
     let line = schlep.bridge_line(&bridge, tap.address);
     println!("\n{line}\n");
 

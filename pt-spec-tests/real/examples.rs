@@ -12,6 +12,7 @@ use std::process::Command;
 use tempfile::TempDir;
 
 use crate::peers::free_address;
+use crate::process::prints;
 use crate::tor::Tor;
 
 pub const DIRECTORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/torrc-examples");
@@ -61,19 +62,9 @@ impl Plugin {
 
     /// The line that the operator of `bridge` would hand out for `address`.
     pub fn bridge_line(&self, bridge: &Tor, address: SocketAddr) -> String {
-        let printed = Command::new(&self.path)
-            .args([
-                "bridge-line",
-                "--public-address",
-                &address.to_string(),
-                "--state",
-            ])
-            .arg(bridge.home.path("pt_state"))
-            .output()
-            .unwrap();
-        assert!(printed.status.success(), "{printed:?}");
-        String::from_utf8(printed.stdout)
-            .unwrap()
+        let mut command = Command::new(&self.path);
+        command.args(["bridge-line", "--public-address", &address.to_string()]);
+        prints(command.arg("--state").arg(bridge.home.path("pt_state")))
             .trim_end()
             .to_owned()
     }
@@ -100,18 +91,9 @@ fn line_for_tor_browser_keeps_the_browser_s_own_transports() {
         "ClientTransportPlugin obfs4 exec /bin/true",
     )
     .unwrap();
-    let dumped = Command::new(crate::tools::tool("tor"))
-        .args([
-            "--defaults-torrc",
-            "defaults",
-            "-f",
-            "torrc",
-            "--dump-config",
-            "full",
-        ])
-        .current_dir(&home)
-        .output();
-    let dumped = String::from_utf8(dumped.unwrap().stdout).unwrap();
+    let words = "--defaults-torrc defaults -f torrc --dump-config full";
+    let mut tor = Command::new(crate::tools::tool("tor"));
+    let dumped = prints(tor.args(words.split(' ')).current_dir(&home));
     assert!(
         dumped.contains("obfs4 exec") && dumped.contains("schlep exec"),
         "{dumped}"

@@ -1,22 +1,14 @@
 //! The built binary under its real parents, tor and ptadapter, set up from `torrc-examples/`.
 
 #![cfg(unix)]
-#![allow(
-    clippy::unwrap_used,
-    clippy::expect_used,
-    clippy::panic,
-    clippy::print_stderr
-)]
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+#[path = "../../tests/rig/mod.rs"]
+mod rig;
+use rig::{peers, process, relay, tools};
 
 mod examples;
 mod network;
-#[path = "../../tests/rig/peers.rs"]
-mod peers;
-#[path = "../../tests/rig/process.rs"]
-mod process;
-mod tap;
-#[path = "../../tests/rig/tools.rs"]
-mod tools;
 mod tor;
 
 mod through_ptadapter;
@@ -24,5 +16,5 @@ mod through_tor;
 mod tor_log;
 
 fn schlep() -> examples::Plugin {
-    examples::Plugin::at(env!("CARGO_BIN_EXE_schlep"))
+    examples::Plugin::at(rig::commands::SCHLEP)
 }

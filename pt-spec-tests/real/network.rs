@@ -2,9 +2,10 @@
 
 use std::fs;
 use std::io::Write;
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use crate::peers::free_address;
+use crate::process::{Running, prints};
 use crate::tools::tool;
 use crate::tor::{Home, NO_NETWORK, Tor};
 
@@ -60,19 +61,13 @@ impl Network {
 /// Makes an authority's signing keys.
 fn authority_identity(home: &Home) -> String {
     fs::create_dir(home.path("keys")).unwrap();
-    let mut gencert = Command::new(tool("tor-gencert"))
-        .args(["--create-identity-key", "--passphrase-fd", "0"])
-        .current_dir(home.path("keys"))
-        .stdin(Stdio::piped())
-        .spawn()
-        .unwrap();
-    gencert
-        .stdin
-        .take()
-        .unwrap()
-        .write_all(b"private network\n")
-        .unwrap();
-    assert!(gencert.wait().unwrap().success());
+    let mut gencert = Running::start(
+        Command::new(tool("tor-gencert"))
+            .args(["--create-identity-key", "--passphrase-fd", "0"])
+            .current_dir(home.path("keys")),
+    );
+    writeln!(gencert.child.stdin.take().unwrap(), "private network").unwrap();
+    assert!(gencert.wait_for_exit().success());
     let certificate = fs::read_to_string(home.path("keys/authority_certificate")).unwrap();
     let identity = certificate
         .lines()
@@ -82,12 +77,7 @@ fn authority_identity(home: &Home) -> String {
 
 /// Makes a relay's keys.
 fn fingerprint(home: &Home, torrc: &str) -> String {
-    let made = home
-        .command(NO_NETWORK, torrc)
-        .arg("--list-fingerprint")
-        .output()
-        .unwrap();
-    assert!(made.status.success(), "{made:?}");
+    prints(home.command(NO_NETWORK, torrc).arg("--list-fingerprint"));
     let file = fs::read_to_string(home.path("fingerprint")).unwrap();
     file.split_whitespace().nth(1).unwrap().to_owned()
 }

@@ -4,9 +4,9 @@ use std::fs;
 
 use crate::examples::{DIRECTORY, Plugin};
 use crate::network::Network;
-use crate::peers::{free_address, payload};
+use crate::peers::{free_address, listener, payload, stop_listening};
+use crate::relay::Tap;
 use crate::schlep;
-use crate::tap::Tap;
 use crate::tools::tool;
 use crate::tor::Tor;
 
@@ -87,11 +87,9 @@ fn client_fetches_a_file_with_the_peer_as_its_transport() {
     assert!(down.concat().len() > file.len(), "it went another way");
 }
 
-#[cfg(unix)]
 #[test]
 fn bridge_whose_port_was_taken_comes_up_at_a_reload() {
-    let (schlep, address) = (schlep(), free_address());
-    let taken = std::net::TcpListener::bind(address).unwrap();
+    let (schlep, (taken, address)) = (schlep(), listener());
     let torrc = format!(
         "BridgeRelay 1\nORPort {}\nServerTransportPlugin schlep exec {}\n\
          ServerTransportListenAddr schlep {address}\n",
@@ -100,12 +98,8 @@ fn bridge_whose_port_was_taken_comes_up_at_a_reload() {
     );
     let mut tor = crate::tor::Home::new().start(crate::tor::NO_NETWORK, &torrc);
     tor.process.wait_for("encountered a method error");
-    drop(taken);
-    let reload = format!("kill -HUP {}", tor.process.child.id());
-    let sent = std::process::Command::new("sh")
-        .args(["-c", &reload])
-        .status();
-    assert!(sent.unwrap().success());
+    stop_listening(taken);
+    tor.process.signal("HUP");
     tor.process.wait_for("Received reload signal");
     assert_eq!(tor.transport("schlep"), address);
 }

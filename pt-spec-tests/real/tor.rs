@@ -79,8 +79,7 @@ pub struct Tor {
 impl Tor {
     /// The address that tor's log gives after `text`.
     pub fn address_after(&mut self, text: &str) -> SocketAddr {
-        let line = self.process.wait_for(text);
-        let (_, address) = line.split_once(text).unwrap();
+        let address = self.process.after(text);
         address.trim_matches([' ', '\'']).parse().unwrap()
     }
 

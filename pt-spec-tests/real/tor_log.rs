@@ -1,10 +1,9 @@
 //! Each failure has its own message in the log of a real tor.
 
-use std::io;
 use std::net::SocketAddr;
 
 use crate::examples::Plugin;
-use crate::peers::{refusing, serve};
+use crate::peers::{refusing, serve, swallow};
 use crate::schlep;
 use crate::tor::{Home, NO_NETWORK, Tor};
 
@@ -57,7 +56,7 @@ fn faults_of_the_line_are_named() {
 #[test]
 fn silent_bridge_is_named() {
     let schlep = schlep();
-    let silent = serve(|mut stream| io::copy(&mut stream, &mut io::sink()).map(drop));
+    let silent = serve(swallow);
     let line = line_to(&schlep, silent) + " handshake-timeout=2s";
     assert_logs(&mut start(&schlep.client_torrc(&line)), "never answered");
 }

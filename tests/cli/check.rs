@@ -72,16 +72,8 @@ fn faults_of_the_line_are_told_apart() {
 #[test]
 fn machine_without_a_network_has_no_route() {
     let line = Server::new(greeter(), &[]).line;
-    let unplugged = [
-        "--map-root-user",
-        "--net",
-        crate::commands::SCHLEP,
-        "check",
-        "--json",
-        &line,
-    ];
-    let output = std::process::Command::new("unshare")
-        .args(unplugged)
+    let check = crate::commands::schlep(&["check", "--json", &line]);
+    let output = crate::process::under("unshare --map-root-user --net", &check)
         .output()
         .unwrap();
     assert_json(&output, "route", 4, &["no route"]);

@@ -2,20 +2,11 @@
 
 // What only the tests for Unix use.
 #![cfg_attr(windows, allow(dead_code, unused_imports))]
-#![allow(
-    clippy::unwrap_used,
-    clippy::expect_used,
-    clippy::panic,
-    clippy::print_stderr
-)]
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
-mod commands;
-#[path = "../rig/peers.rs"]
-mod peers;
-#[path = "../rig/process.rs"]
-mod process;
-#[path = "../rig/tools.rs"]
-mod tools;
+#[path = "../rig/mod.rs"]
+mod rig;
+use rig::{commands, datagrams, peers, process, procfs, relay, tools};
 
 mod check;
 #[cfg(target_os = "linux")]

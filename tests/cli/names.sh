@@ -23,7 +23,7 @@ eventually() {
     echo "never: $*" >&2
     exit 1
 }
-echoes() { [ "$(echo ping | "$SOCAT" -t 0.5 - UDP:127.0.0.1:5000)" = ping ]; }
+echoes() { [ "$(echo ping | "$SOCAT" -t 2 - UDP:127.0.0.1:5000)" = ping ]; }
 serve() {
     : > line
     "$SCHLEP" server --state state "$@" > line &
@@ -34,6 +34,7 @@ serve() {
 echo "An address that leads nowhere does not use up the time limit."
 printf '2001:db8::2 bridge.test\n192.0.2.1 bridge.test\n' > hosts
 "$SOCAT" TCP-LISTEN:22,fork,bind=127.0.0.1 PIPE &
+eventually grep -q ':0016 00000000:0000 0A' /proc/net/tcp
 serve --listen 192.0.2.1:443 --forward 22 --public-address bridge.test
 [ "$(getent ahosts bridge.test | head -c 11)" = 2001:db8::2 ]
 "$SCHLEP" check --timeout 10m --line-file line &

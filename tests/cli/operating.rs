@@ -2,13 +2,12 @@
 
 use std::fs;
 use std::io::Write;
-use std::net::SocketAddr;
 
 use tempfile::TempDir;
 
-use crate::commands::{Client, Server, check, fails, schlep, server_command, signal, text};
-use crate::peers::{Greeted, connect, free_address, greeter, payload};
-use crate::process::eventually;
+use crate::commands::{Client, Server, check, fails, schlep, server_command, text};
+use crate::peers::{Greeted, connect, greeter, payload};
+use crate::process::under;
 
 #[test]
 fn ipv6_wildcard_listens_on_both_families() {
@@ -44,11 +43,8 @@ fn port_in_use_is_explained() {
 fn low_port_is_explained() {
     let state = TempDir::new().unwrap();
     let server = server_command("0.0.0.0:443", greeter(), state.path());
-    let mut unprivileged = std::process::Command::new("unshare");
-    unprivileged.args(["--map-root-user", "--net", "setpriv", "--bounding-set=-all"]);
-    unprivileged
-        .arg(server.get_program())
-        .args(server.get_args());
+    let unshare = "unshare --map-root-user --net setpriv --bounding-set=-all";
+    let mut unprivileged = under(unshare, &server);
     fails(&mut unprivileged, &["below 1024", "CAP_NET_BIND_SERVICE"]);
 }
 
@@ -94,7 +90,7 @@ fn stop_signals_end_both_sides_cleanly() {
     for name in ["TERM", "INT"] {
         let server = Server::new(greeter(), &[]);
         for mut process in [Client::new(&[&server.line]).process, server.process] {
-            signal(&process, name);
+            process.signal(name);
             assert_eq!(process.wait_for_exit().code(), Some(0));
         }
     }
@@ -113,28 +109,9 @@ fn log_names_a_client_only_when_asked_to() {
     }
 }
 
-fn scrape(address: SocketAddr) -> String {
-    let mut stream = connect(address);
-    stream
-        .write_all(b"GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n")
-        .unwrap();
-    std::io::read_to_string(stream).unwrap()
-}
-
 #[test]
 fn metrics_count_sessions_probes_and_bytes_but_name_no_client() {
-    let address = free_address();
-    let server = Server::new(greeter(), &[&format!("metrics={}", address.port())]);
-    let reaches = |name: &str, wanted: &dyn Fn(u64) -> bool| {
-        let reached = eventually(|| {
-            let page = scrape(address);
-            let value = page
-                .lines()
-                .find_map(|line| line.strip_prefix(&format!("schlep_{name} ")));
-            wanted(value.unwrap().parse().unwrap()).then_some(())
-        });
-        assert!(reached.is_some(), "{name} in {}", scrape(address));
-    };
+    let server = Server::custom(greeter(), |mut command| Server::metered(&mut command));
     let client = Client::new(&[&server.line]);
     let session = Greeted::at(client.address);
     let mut probe = connect(server.address());
@@ -145,18 +122,16 @@ fn metrics_count_sessions_probes_and_bytes_but_name_no_client() {
         "handshakes_total{outcome=\"established\"}",
         "handshakes_total{outcome=\"garbage\"}",
     ] {
-        reaches(name, &|count| count == 1);
+        server.reaches(name, |count| count == 1);
     }
-    assert!(!scrape(address).contains("127.0.0.1"));
+    assert!(!server.scrape().contains("127.0.0.1"));
 
     session.finish(50_000);
     drop(probe);
-    reaches("payload_bytes_total{direction=\"received\"}", &|bytes| {
+    server.reaches("payload_bytes_total{direction=\"received\"}", |bytes| {
         bytes == 50_000
     });
-    reaches("padding_bytes_total{direction=\"sent\"}", &|bytes| {
-        bytes > 0
-    });
-    reaches("sessions", &|count| count == 0);
-    reaches("held_probes", &|count| count == 0);
+    server.reaches("padding_bytes_total{direction=\"sent\"}", |bytes| bytes > 0);
+    server.reaches("sessions", |count| count == 0);
+    server.reaches("held_probes", |count| count == 0);
 }

@@ -1,14 +1,15 @@
 //! schlep as the plugin of shadowsocks-libev.
 
 use std::io::{BufRead, BufReader, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::net::SocketAddr;
 use std::process::Command;
 
 use tempfile::TempDir;
 
 use crate::commands::{SCHLEP, check, fails, schlep, text};
 use crate::peers::{Greeted, connect, free_address, greeter, payload, serve};
-use crate::process::{Running, eventually};
+use crate::process::{Running, until};
+use crate::procfs::is_bound;
 use crate::tools::tool;
 
 const PAGE: usize = 1_000_000;
@@ -32,8 +33,7 @@ fn shadowsocks(program: &str, wire: SocketAddr, options: &str) -> Command {
 }
 
 fn client_options(server: &mut Running) -> String {
-    let line = server.wait_for("Plugin options for clients: ");
-    line.rsplit(' ').next().unwrap().into()
+    server.after("Plugin options for clients: ")
 }
 
 #[test]
@@ -52,8 +52,7 @@ fn curl_fetches_through_shadowsocks_and_the_plugin_ends_with_its_parent() {
 
     let mut command = shadowsocks("ss-local", wire, &(options + ";mux=on"));
     let mut local = Running::start(command.args(["-l", &socks.port().to_string()]));
-    let listening = local.wait_for("info: listening on ");
-    let entrance = listening.rsplit(' ').next().unwrap().parse().unwrap();
+    let entrance = local.after("info: listening on ").parse().unwrap();
     connect(socks);
     let fetched = Command::new(tool("curl"))
         .args(["-q", "-sS", "--max-time", "170", "--noproxy", ""])
@@ -65,7 +64,7 @@ fn curl_fetches_through_shadowsocks_and_the_plugin_ends_with_its_parent() {
     // SIGKILL gives a parent no chance to stop its plugin.
     drop((local, server));
     for address in [entrance, wire] {
-        assert!(eventually(|| TcpStream::connect(address).err()).is_some());
+        until("the plugin is gone", || !is_bound(address.port(), false));
     }
 }
 

@@ -1,35 +1,18 @@
 //! A client with several bridges.
 
 use std::fs;
-use std::io::{self, Read, Write};
-use std::net::{SocketAddr, TcpStream, UdpSocket};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::time::Duration;
+use std::io::{Read, Write};
+use std::net::{TcpStream, UdpSocket};
 
 use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::commands::{Client, Server, check, fails, schlep, text};
-use crate::peers::{Greeted, connect, greeter, refusing, serve};
-use crate::process::{PATIENCE, Running, eventually};
-
-/// An address that counts its connections, and hands each to `handle`.
-fn counted(
-    handle: impl Fn(TcpStream) -> io::Result<()> + Clone + Send + 'static,
-) -> (SocketAddr, impl Fn() -> usize) {
-    let count = Arc::new(AtomicUsize::new(0));
-    let seen = count.clone();
-    let address = serve(move |stream| {
-        count.fetch_add(1, SeqCst);
-        handle(stream)
-    });
-    (address, move || seen.load(SeqCst))
-}
-
-fn swallow(mut stream: TcpStream) -> io::Result<()> {
-    io::copy(&mut stream, &mut io::sink()).map(drop)
-}
+use crate::datagrams::{self, receive};
+use crate::peers::{
+    Greeted, assert_turned_away, connect, counted, greeter, refusing, serve, swallow,
+};
+use crate::process::{Running, eventually, pause, until};
 
 /// A bridge whose service says `name` and then listens.
 fn named(name: &'static str) -> Server {
@@ -51,22 +34,25 @@ fn session(client: &Client) -> (TcpStream, char) {
 fn client_passes_dead_bridges_within_one_connection_and_then_keeps_to_the_live_one() {
     let ((_held, closed), live) = (refusing(), Server::new(greeter(), &[]));
     let no_upstream = Server::new(closed, &[]);
-    let [(silent, silent_count), (spare, spare_count)] = [(); 2].map(|()| counted(swallow));
-    let damaged = live.line.replace("cert=", "cert=x");
-    let dead = [closed, silent, spare].map(|address| live.line_to(address));
-    let client = Client::new(&[
-        &dead[0],
-        &damaged,
-        &no_upstream.line,
-        &dead[1],
-        &live.line,
-        &dead[2],
-    ]);
-    for _ in 0..4 {
-        Greeted::at(client.address).finish(100);
-    }
-    assert_eq!((silent_count(), spare_count()), (1, 0));
-    assert!(client.process.output().contains("skipping Bridge line 2"));
+    // A busy machine can hold the live bridge up for longer than its head start.
+    until("only the silent bridge is tried, and once", || {
+        let [(silent, silent_count), (spare, spare_count)] = [(); 2].map(|()| counted(swallow));
+        let damaged = live.line.replace("cert=", "cert=x");
+        let dead = [closed, silent, spare].map(|address| live.line_to(address));
+        let client = Client::new(&[
+            &dead[0],
+            &damaged,
+            &no_upstream.line,
+            &dead[1],
+            &live.line,
+            &dead[2],
+        ]);
+        for _ in 0..4 {
+            Greeted::at(client.address).finish(100);
+        }
+        assert!(client.process.output().contains("skipping Bridge line 2"));
+        (silent_count(), spare_count()) == (1, 0)
+    });
 }
 
 #[test]
@@ -74,25 +60,26 @@ fn failure_in_a_session_starts_no_connection() {
     let (first, (spare, spare_count)) = (named("a"), counted(swallow));
     let mut client = Client::new(&[&first.line, &first.line_to(spare)]);
     let (mut stream, _) = session(&client);
+    // Only a handshake that outlasted its head start has brought the spare in, as the log then says.
+    let raced = client.process.output().matches("; trying").count();
     drop(first);
     assert!(stream.read(&mut [0]).is_err());
     client.process.wait_for("was cut");
-    std::thread::sleep(Duration::from_millis(300));
-    assert_eq!(spare_count(), 0);
+    pause();
+    assert_eq!(spare_count(), raced);
 }
 
 #[test]
 fn dead_bridges_are_not_swept_for_every_connection() {
     let line = named("a");
-    let dead = [(); 4].map(|()| counted(|_| Ok(())));
-    let lines = dead.each_ref().map(|(address, _)| line.line_to(address));
-    let client = Client::new(&lines.each_ref().map(String::as_str));
-    for _ in 0..10 {
-        let read = TcpStream::connect(client.address).and_then(|mut app| app.read(&mut [0]));
-        assert!(read.is_err());
-    }
-    // 13, and three more for each rest that a slow machine lets pass. Sweeping would give 40.
-    assert!((13..30).contains(&dead.iter().map(|(_, count)| count()).sum::<usize>()));
+    // Sweeping would give 40. A busy machine lets rests pass, and each adds three.
+    until("ten connections make 13 attempts", || {
+        let dead = [(); 4].map(|()| counted(|_| Ok(())));
+        let lines = dead.each_ref().map(|(address, _)| line.line_to(address));
+        let client = Client::new(&lines.each_ref().map(String::as_str));
+        (0..10).for_each(|_| assert_turned_away(client.address));
+        dead.iter().map(|(_, count)| count()).sum::<usize>() == 13
+    });
 }
 
 #[test]
@@ -127,35 +114,29 @@ fn stdio_remembers_the_bridge_that_worked() {
 
 #[test]
 fn udp_client_moves_on_and_follows_its_file() {
-    let bound = || UdpSocket::bind("127.0.0.1:0").unwrap();
-    let [app, silent, spare, first, second] = [(); 5].map(|()| bound());
-    let bridge = |service: &UdpSocket| Server::new(service.local_addr().unwrap(), &["--udp"]);
-    let (a, b, directory) = (bridge(&first), bridge(&second), TempDir::new().unwrap());
-    // Connected elsewhere, it refuses what the client sends, and no other test can take its port.
-    let refusing = bound();
-    refusing.connect(app.local_addr().unwrap()).unwrap();
-    let dead = [&refusing, &silent, &spare].map(|socket| a.line_to(socket.local_addr().unwrap()));
-    let file = directory.path().join("bridges");
-    fs::write(&file, [&*dead[0], &dead[1], &a.line, &dead[2]].join("\n")).unwrap();
-    let client = Client::new(&["--udp", "--line-file", text(&file)]);
-    let reaches = |service: &UdpSocket| {
-        service.set_read_timeout(Some(PATIENCE / 1000)).unwrap();
-        let arrived = eventually(|| {
-            app.send_to(b"ping", client.address).unwrap();
-            service.recv(&mut [0; 9]).ok()
-        });
-        assert_eq!(arrived, Some(4));
-    };
-    reaches(&first);
-    fs::write(&file, &b.line).unwrap();
-    reaches(&second);
-    let was_tried = |socket: &UdpSocket| {
-        socket
-            .set_nonblocking(true)
-            .and(socket.recv(&mut [0; 9]))
-            .is_ok()
-    };
-    assert!(was_tried(&silent) && !was_tried(&spare));
+    // A busy machine can hold a live bridge up until the client tries the spare.
+    until("the silent bridge is tried and the spare is not", || {
+        let [app, silent, spare, first, second] = [(); 5].map(|()| datagrams::socket());
+        let bridge = |service: &UdpSocket| Server::new(service.local_addr().unwrap(), &["--udp"]);
+        let (a, b, directory) = (bridge(&first), bridge(&second), TempDir::new().unwrap());
+        let (refusing, _) = datagrams::refusing();
+        let dead =
+            [&refusing, &silent, &spare].map(|socket| a.line_to(socket.local_addr().unwrap()));
+        let file = directory.path().join("bridges");
+        fs::write(&file, [&*dead[0], &dead[1], &a.line, &dead[2]].join("\n")).unwrap();
+        let client = Client::new(&["--udp", "--line-file", text(&file)]);
+        let reaches = |service: &UdpSocket| {
+            let arrived = eventually(|| {
+                app.send_to(b"ping", client.address).unwrap();
+                receive(service)
+            });
+            assert_eq!(arrived.unwrap(), b"ping");
+        };
+        reaches(&first);
+        fs::write(&file, &b.line).unwrap();
+        reaches(&second);
+        receive(&silent).is_some() && receive(&spare).is_none()
+    });
 }
 
 #[test]

@@ -8,7 +8,7 @@ use tempfile::TempDir;
 
 use crate::commands::{Client, SCHLEP, Server, text};
 use crate::peers::{free_address, payload};
-use crate::process::Running;
+use crate::process::{Running, prints};
 use crate::tools::tool;
 
 /// As root, sshd wants a user and a directory that only an installed package makes. It gets them in
@@ -29,13 +29,7 @@ impl Host {
         let home = TempDir::new().unwrap();
         let key = home.path().join("key");
         let keygen = ["-q", "-t", "ed25519", "-N", "", "-f", text(&key)];
-        assert!(
-            Command::new(tool("ssh-keygen"))
-                .args(keygen)
-                .status()
-                .unwrap()
-                .success()
-        );
+        prints(Command::new(tool("ssh-keygen")).args(keygen));
         let (address, key) = (free_address(), text(&key));
         let config = format!(
             "ListenAddress {address}\nHostKey {key}\nAuthorizedKeysFile {key}.pub\nStrictModes no\n\

@@ -1,12 +1,12 @@
 //! `schlep server` and `schlep client` carry TCP.
 
-use std::io::{ErrorKind, Read, Write};
+use std::io::Write;
 use std::net::Shutdown;
 use std::process::Stdio;
 use std::sync::mpsc;
 
-use crate::commands::{Client, Server, fails, schlep, signal};
-use crate::peers::{Greeted, connect, greeter, payload, refusing, serve};
+use crate::commands::{Client, Server, fails, schlep};
+use crate::peers::{Greeted, assert_turned_away, greeter, payload, refusing, serve};
 use crate::process::{PATIENCE, Running};
 
 #[test]
@@ -43,8 +43,7 @@ fn failure_reaches_the_application_as_a_reset_and_the_user_as_a_message() {
         (server.line_to(closed), "refused"),
     ] {
         let mut client = Client::new(&[&line]);
-        let error = connect(client.address).read(&mut [0]).unwrap_err();
-        assert_eq!(error.kind(), ErrorKind::ConnectionReset);
+        assert_turned_away(client.address);
         client.process.wait_for(message);
     }
     server.process.wait_for("the upstream is unreachable");
@@ -53,17 +52,18 @@ fn failure_reaches_the_application_as_a_reset_and_the_user_as_a_message() {
 #[test]
 fn stdio_carries_the_reply_after_its_input_ends() {
     let server = Server::new(greeter(), &[]);
-    let mut command = schlep(&["client", "--stdio", &server.line]);
-    let mut client = command
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped())
-        .spawn()
-        .unwrap();
+    let mut client = Running::start(&mut schlep(&["client", "--stdio", &server.line]));
     let request = payload(1_000_000);
-    client.stdin.take().unwrap().write_all(&request).unwrap();
-    let output = client.wait_with_output().unwrap();
-    assert!(output.status.success());
-    assert!(output.stdout.starts_with(b"220 ") && output.stdout.ends_with(&request));
+    client
+        .child
+        .stdin
+        .take()
+        .unwrap()
+        .write_all(&request)
+        .unwrap();
+    assert!(client.wait_for_exit().success());
+    let output = client.stdout_bytes();
+    assert!(output.starts_with(b"220 ") && output.ends_with(&request));
 }
 
 #[cfg(unix)]
@@ -78,18 +78,20 @@ fn stdio_passes_on_the_servers_half_close_and_keeps_sending() {
     });
     let server = Server::new(upstream, &[]);
     let mut command = schlep(&["client", "--stdio", &server.line]);
-    let mut client = command
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped())
-        .spawn()
-        .unwrap();
+    let mut client = Running::start_with(&mut command, |c| c.stdout(Stdio::piped()));
     assert_eq!(
-        std::io::read_to_string(client.stdout.take().unwrap()).unwrap(),
+        std::io::read_to_string(client.child.stdout.take().unwrap()).unwrap(),
         "done"
     );
-    client.stdin.take().unwrap().write_all(b"late").unwrap();
+    client
+        .child
+        .stdin
+        .take()
+        .unwrap()
+        .write_all(b"late")
+        .unwrap();
     assert_eq!(received.recv_timeout(PATIENCE).unwrap(), "late");
-    assert!(client.wait().unwrap().success());
+    assert!(client.wait_for_exit().success());
 }
 
 #[cfg(unix)]
@@ -98,8 +100,8 @@ fn stdio_outlives_a_hangup_to_close_on_its_schedule() {
     let server = Server::new(greeter(), &[]);
     let mut client = Running::start(&mut schlep(&["client", "--stdio", &server.line]));
     client.wait_for("220 ");
-    signal(&client, "HUP");
-    drop(client.child.stdin.take());
+    client.signal("HUP");
+    client.close_stdin();
     assert_eq!(client.wait_for_exit().code(), Some(0));
 }
 

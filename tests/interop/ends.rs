@@ -5,8 +5,9 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::process::Command;
 
+use crate::commands::{Client, SCHLEP};
 use crate::peers::{Greeted, greeter, payload};
-use crate::process::Running;
+use crate::process::{Running, prints};
 use crate::{capture, datagrams};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -58,7 +59,7 @@ pub const DIRECTIONS: [(Build, Build); 2] =
 impl Build {
     pub fn path(self) -> String {
         match self {
-            Self::This => env!("CARGO_BIN_EXE_schlep").into(),
+            Self::This => SCHLEP.into(),
             Self::Peer => std::env::var("SCHLEP_PEER").expect("SCHLEP_PEER names no binary"),
         }
     }
@@ -72,9 +73,7 @@ impl Build {
     /// The standard output of a command that must succeed.
     #[track_caller]
     pub fn prints(self, home: &Path, words: &str) -> String {
-        let output = self.command(home, words).output().unwrap();
-        assert!(output.status.success(), "{self:?} {words}: {output:?}");
-        String::from_utf8(output.stdout).unwrap()
+        prints(&mut self.command(home, words))
     }
 
     /// Writes `web.profile`.
@@ -90,12 +89,9 @@ impl Build {
         Running::start(self.command(home, &words).args(["--state", "state"]))
     }
 
-    pub fn client(self, carrier: Carrier, line: &str) -> (Running, SocketAddr) {
+    pub fn client(self, carrier: Carrier, line: &str) -> Client {
         let words = format!("client {} --listen 127.0.0.1:0", carrier.flag());
-        let mut client = Running::start(self.command(Path::new("."), &words).arg(line));
-        let listening = client.wait_for("listening on ");
-        let address = listening.rsplit(' ').next().unwrap().parse().unwrap();
-        (client, address)
+        Client::start(self.command(Path::new("."), &words).arg(line))
     }
 }
 

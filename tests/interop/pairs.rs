@@ -1,7 +1,6 @@
 //! Each binary as the client of the other.
 
 use std::path::Path;
-use std::process::{Child, Command};
 
 use tempfile::TempDir;
 
@@ -9,7 +8,6 @@ use crate::ends::{Build, Carrier, DIRECTIONS, line_of, split};
 use crate::mock::parent::Launch;
 use crate::mock::service::{assert_echoes, echo};
 use crate::mock::socks;
-use crate::process::eventually;
 
 /// The options for each shape with which the peer starts a bridge. It names its shapes itself, so
 /// none is forgotten here, and this tree may lack none of them.
@@ -24,12 +22,9 @@ fn shapes(home: &Path, carrier: Carrier) -> Vec<String> {
         })
         .filter(|options| {
             let mut bridge = Build::Peer.serve(home, carrier, options);
-            let started = eventually(|| match bridge.child.try_wait().unwrap() {
-                Some(_) => Some(false),
-                None => bridge.stdout().contains("Bridge").then_some(true),
-            });
-            assert!(started == Some(true) || carrier == Carrier::Udp);
-            started == Some(true)
+            let started = bridge.watch(|bridge| bridge.stdout().find("Bridge"));
+            assert!(started.is_some() || carrier == Carrier::Udp);
+            started.is_some()
         })
         .collect();
     assert!(shapes.len() >= 4, "{shapes:?} from {message}");
@@ -52,8 +47,8 @@ fn every_shape_works_in_both_directions(carrier: Carrier, others: &[&str]) {
             let bare = format!("schlep {address} {}", arguments.split(' ').next().unwrap());
             let clients = [line, bare].map(|line| client.client(carrier, &line));
             std::thread::scope(|scope| {
-                for (_, entrance) in &clients {
-                    scope.spawn(|| carrier.assert_carries(*entrance));
+                for client in &clients {
+                    scope.spawn(|| carrier.assert_carries(client.address));
                 }
             });
         }
@@ -76,11 +71,10 @@ fn line_with_mux_works_in_both_directions() {
     for (client, bridge) in DIRECTIONS {
         let home = TempDir::new().unwrap();
         let mut bridge = bridge.serve(home.path(), Carrier::Tcp, "");
-        let (mut client, entrance) =
-            client.client(Carrier::Tcp, &(line_of(&mut bridge) + " mux=on"));
-        (0..2).for_each(|_| Carrier::Tcp.assert_carries(entrance));
+        let mut client = client.client(Carrier::Tcp, &(line_of(&mut bridge) + " mux=on"));
+        (0..2).for_each(|_| Carrier::Tcp.assert_carries(client.address));
         if !knows {
-            assert!(client.wait_for("mux").starts_with("warning"));
+            assert!(client.process.wait_for("mux").starts_with("warning"));
         }
     }
 }
@@ -127,19 +121,15 @@ fn udp_passes_between_managed_proxies() {
 #[test]
 #[ignore = "needs SCHLEP_PEER"]
 fn interrupt_is_a_clean_exit_for_the_peer() {
-    let interrupt = |child: &Child| {
-        let kill = format!("kill -INT {}", child.id());
-        Command::new("sh").args(["-c", &kill]).status().unwrap();
-    };
     let home = TempDir::new().unwrap();
     let mut bridge = Build::Peer.serve(home.path(), Carrier::Tcp, "");
-    let (client, _) = Build::Peer.client(Carrier::Tcp, &line_of(&mut bridge));
-    for mut end in [client, bridge] {
-        interrupt(&end.child);
+    let client = Build::Peer.client(Carrier::Tcp, &line_of(&mut bridge));
+    for mut end in [client.process, bridge] {
+        end.signal("INT");
         assert_eq!(end.wait_for_exit().code(), Some(0));
     }
     let managed = Launch::of(&Build::Peer.path()).managed();
     let mut client = managed.env("CLIENT_TRANSPORTS", "schlep").start();
-    interrupt(&client.child);
+    client.process.signal("INT");
     assert_eq!(client.exit_code(), 0);
 }

@@ -1,7 +1,7 @@
 //! What the peer wrote to disk opens whole in this tree.
 
 use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use socket2::Socket;
@@ -9,7 +9,7 @@ use tempfile::TempDir;
 
 use crate::datagrams;
 use crate::ends::{Build, Carrier, line_of, split};
-use crate::peers::connect;
+use crate::peers::{accept, connect, listener};
 use crate::process::PATIENCE;
 
 #[test]
@@ -32,8 +32,8 @@ fn every_key_and_the_bridge_line_are_kept() {
         assert_eq!(Build::This.prints(home, list), keys);
         for line in &lines[1..] {
             let line = format!("schlep {address} {}", split(line).1);
-            let (_client, entrance) = Build::Peer.client(carrier, &line);
-            carrier.assert_carries(entrance);
+            let client = Build::Peer.client(carrier, &line);
+            carrier.assert_carries(client.address);
         }
     }
 }
@@ -76,15 +76,15 @@ fn record(carrier: Carrier, options: &str) -> Vec<Vec<u8>> {
     let client = |address| Build::This.client(carrier, &format!("schlep {address} {options}"));
     let (_client, _application, wire): (_, Socket, Socket) = match carrier {
         Carrier::Tcp => {
-            let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-            let (client, entrance) = client(listener.local_addr().unwrap());
-            let application = connect(entrance).into();
-            (client, application, listener.accept().unwrap().0.into())
+            let (listener, address) = listener();
+            let client = client(address);
+            let application = connect(client.address).into();
+            (client, application, accept(&listener).into())
         }
         Carrier::Udp => {
-            let wire = UdpSocket::bind("127.0.0.1:0").unwrap();
-            let (client, entrance) = client(wire.local_addr().unwrap());
-            let application = datagrams::sender(entrance);
+            let wire = datagrams::socket();
+            let client = client(wire.local_addr().unwrap());
+            let application = datagrams::sender(client.address);
             application.send(b"wake").unwrap();
             (client, application.into(), wire.into())
         }
@@ -100,7 +100,7 @@ fn record(carrier: Carrier, options: &str) -> Vec<Vec<u8>> {
 
 fn play(carrier: Carrier, writes: &[Vec<u8>], bridge: SocketAddr) -> Socket {
     let mut socket: Socket = match carrier {
-        Carrier::Tcp => TcpStream::connect(bridge).unwrap().into(),
+        Carrier::Tcp => connect(bridge).into(),
         Carrier::Udp => datagrams::sender(bridge).into(),
     };
     for write in writes {

@@ -1,9 +1,9 @@
 //! Finds the real programs that tests run, fetching them on first use.
-//!
-//! A test target includes this file with `#[path = "…/tests/rig/tools.rs"] mod tools;`.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
+
+use super::process::prints;
 
 /// The absolute path of `program`, one of those that `scripts/tools.sh` lists.
 ///
@@ -20,4 +20,16 @@ pub fn tool(program: &str) -> PathBuf {
         "scripts/tools.sh cannot get {program}: {fetched:?}"
     );
     tools.join("bin").join(program)
+}
+
+/// What a script of `tests/python` prints. It must succeed.
+#[track_caller]
+pub fn python(script: &str, arguments: &[&str]) -> String {
+    prints(
+        Command::new(tool("python"))
+            .current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/python"))
+            .env_remove("PYTHONOPTIMIZE")
+            .args(["-B", script])
+            .args(arguments),
+    )
 }

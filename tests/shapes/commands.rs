@@ -2,20 +2,18 @@
 
 use std::fs;
 use std::path::Path;
-use std::process::Command;
 
 use rand::SeedableRng;
 use schlep::handshake::Identity;
 use schlep::shape::{Persona, Profile, Rng};
 
 use crate::capture;
+use crate::rig::commands::schlep;
 
 /// Standard output on success, standard error on failure.
 fn shape(folder: &Path, words: &str) -> Result<String, String> {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_schlep"));
-    let output = command
+    let output = schlep(&["shape"])
         .current_dir(folder)
-        .arg("shape")
         .args(words.split_whitespace())
         .output()
         .unwrap();

@@ -5,7 +5,10 @@
 
 #![allow(clippy::unwrap_used, clippy::print_stderr)]
 
-mod capture;
+#[path = "../rig/mod.rs"]
+mod rig;
+use rig::capture;
+
 mod commands;
 
 use std::fs::{self, File};

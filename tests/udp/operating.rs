@@ -6,10 +6,14 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::ends::{Bridge, Client, echo, exchange, schlep, sender, server, socket};
-use crate::process::Running;
+use crate::commands::{Client, Server, schlep, server_command};
+use crate::datagrams::{echo, exchange, refusing, sender};
+use crate::ends::{self, ANY};
+use crate::process::{Running, until};
 
-const ANY: &str = "127.0.0.1:0";
+fn typed(words: &str) -> Command {
+    schlep(&words.split(' ').collect::<Vec<_>>())
+}
 
 #[track_caller]
 fn exits(command: &mut Command, code: i32, message: &str) {
@@ -21,8 +25,8 @@ fn exits(command: &mut Command, code: i32, message: &str) {
 #[test]
 fn large_messages_are_counted_and_warned_of_once() {
     let state = TempDir::new().unwrap();
-    let mut bridge = Bridge::start(ANY, echo(), state.path(), "mtu=1000");
-    let mut client = Client::start("0", &bridge.line(bridge.address));
+    let mut bridge = ends::bridge(ANY, echo(), state.path(), "mtu=1000");
+    let mut client = ends::client(&bridge.line);
     let socket = sender(client.address);
     exchange(&socket, &[1; 957]);
     // The echo adds two bytes, so the last of these is too large only on its way back.
@@ -42,14 +46,13 @@ fn large_messages_are_counted_and_warned_of_once() {
 #[test]
 fn idle_session_expires_and_the_next_message_starts_another() {
     let state = TempDir::new().unwrap();
-    let bridge = Bridge::start(ANY, echo(), state.path(), "idle-timeout=1s");
-    let client = Client::start(
-        "0",
-        &format!("{} idle-timeout=1s", bridge.line(bridge.address)),
-    );
+    let bridge = ends::bridge(ANY, echo(), state.path(), "idle-timeout=1s");
+    let client = ends::client(&format!("{} idle-timeout=1s", bridge.line));
     let socket = sender(client.address);
-    exchange(&socket, b"first");
-    bridge.reaches("sessions", |count| count == 1);
+    until("the session is counted", || {
+        exchange(&socket, b"first");
+        bridge.metric("sessions") == 1
+    });
     bridge.reaches("sessions", |count| count == 0);
     exchange(&socket, b"second");
 }
@@ -57,29 +60,24 @@ fn idle_session_expires_and_the_next_message_starts_another() {
 #[test]
 fn stream_and_udp_bridges_share_a_directory_but_two_of_a_kind_do_not() {
     let (state, upstream) = (TempDir::new().unwrap(), echo());
-    let udp = Bridge::start(ANY, upstream, state.path(), "shape=adaptive");
+    let udp = ends::bridge(ANY, upstream, state.path(), "shape=adaptive");
     let file = || fs::read_to_string(state.path().join("schlep_bridgeline.txt")).unwrap();
-    assert!(file().contains(&udp.line(udp.address)));
+    assert!(file().contains(&udp.line));
 
-    let mut stream = Running::start(&mut server(
-        &format!("--listen {ANY}"),
-        upstream,
-        state.path(),
-    ));
-    let line = stream.wait_for("Bridge schlep ");
-    assert!(line.ends_with(udp.options.split(' ').next().unwrap()));
-    for flag in ["", "--udp"] {
+    let stream = Server::at(state.path(), upstream);
+    assert!(stream.line.ends_with(udp.cert()));
+    for flag in [None, Some("--udp")] {
         exits(
-            &mut server(&format!("--listen {ANY} {flag}"), upstream, state.path()),
+            server_command(ANY, upstream, state.path()).args(flag),
             1,
             "already using",
         );
     }
     drop(udp);
-    let udp = Bridge::start(ANY, upstream, state.path(), "");
-    assert!(file().contains(&line));
+    let udp = ends::bridge(ANY, upstream, state.path(), "");
+    assert!(file().contains(&stream.line));
     exits(
-        &mut schlep(&format!("check --udp {}", udp.line(udp.address))),
+        &mut typed(&format!("check --udp {}", udp.line)),
         0,
         "ok: the bridge answered",
     );
@@ -88,57 +86,56 @@ fn stream_and_udp_bridges_share_a_directory_but_two_of_a_kind_do_not() {
 #[test]
 fn check_names_the_stage() {
     let (state, other) = (TempDir::new().unwrap(), TempDir::new().unwrap());
-    let bridge = Bridge::start(ANY, echo(), state.path(), "max-rate=1k");
-    let stranger = Bridge::start(ANY, echo(), other.path(), "");
-    // Connected elsewhere, so that the port is taken and yet refuses.
-    let closed = sender(socket().local_addr().unwrap());
-    let line = bridge.line(bridge.address);
+    let bridge = ends::bridge(ANY, echo(), state.path(), "max-rate=1k");
+    let stranger = ends::bridge(ANY, echo(), other.path(), "");
+    let (_held, closed) = refusing();
+    let line = &bridge.line;
     for (line, code, message) in [
         (format!("{line} shape=constant size=100"), 3, "raise size"),
+        (bridge.line_to(closed), 5, "runs with --udp"),
         (
-            bridge.line(closed.local_addr().unwrap()),
-            5,
-            "runs with --udp",
-        ),
-        (
-            format!("--timeout 1s {}", bridge.line(stranger.address)),
+            format!("--timeout 1s {}", bridge.line_to(stranger.address())),
             6,
             "another cert",
         ),
         (format!("{line} shape=adaptive"), 9, "max-rate of 1000"),
     ] {
-        exits(&mut schlep(&format!("check --udp {line}")), code, message);
+        exits(&mut typed(&format!("check --udp {line}")), code, message);
     }
 }
 
 #[test]
 fn settings_that_mean_nothing_for_udp_are_never_passed_over() {
     let (state, upstream) = (TempDir::new().unwrap(), echo());
-    let words = format!("--udp --listen {ANY} shape=constant size=2000");
-    exits(&mut server(&words, upstream, state.path()), 1, "raise mtu");
-    let mut bridge = Bridge::start(ANY, upstream, state.path(), "close=boundary");
+    let words = ["--udp", "shape=constant", "size=2000"];
+    exits(
+        server_command(ANY, upstream, state.path()).args(words),
+        1,
+        "raise mtu",
+    );
+    let mut bridge = ends::bridge(ANY, upstream, state.path(), "close=boundary");
     bridge.process.wait_for("ignoring close=boundary");
-    assert!(!bridge.options.contains("close="));
-    let line = bridge.line(bridge.address);
-    Client::start("0", &format!("{line} close=boundary"))
+    assert!(!bridge.options().contains("close="));
+    let line = &bridge.line;
+    ends::client(&format!("{line} close=boundary"))
         .process
         .wait_for("ignoring close");
     for flags in ["--stdio", "--listen 0 --proxy socks5://127.0.0.1:9"] {
         exits(
-            &mut schlep(&format!("client --udp {flags} {line}")),
+            &mut typed(&format!("client --udp {flags} {line}")),
             2,
             "cannot be used with",
         );
     }
     let taken = format!("client --udp --listen {upstream} {line}");
-    exits(&mut schlep(&taken), 1, "choose another port");
+    exits(&mut typed(&taken), 1, "choose another port");
 }
 
 #[test]
 fn closed_upstream_is_reported() {
-    let (state, closed) = (TempDir::new().unwrap(), sender(echo()));
-    let mut bridge = Bridge::start(ANY, closed.local_addr().unwrap(), state.path(), "");
-    let client = Client::start("0", &bridge.line(bridge.address));
+    let (state, (_held, closed)) = (TempDir::new().unwrap(), refusing());
+    let mut bridge = ends::bridge(ANY, closed, state.path(), "");
+    let client = ends::client(&bridge.line);
     sender(client.address).send(b"hello").unwrap();
     bridge.process.wait_for("the upstream is unreachable");
 }
@@ -153,9 +150,14 @@ fn wildcard_answers_from_the_address_that_was_dialled() {
         ("[::]", "[::1]"),
     ] {
         let (state, listen) = (TempDir::new().unwrap(), format!("{wildcard}:0"));
-        let at = |host, bound: SocketAddr| format!("{host}:{}", bound.port()).parse().unwrap();
-        let bridge = Bridge::start(&listen, echo(), state.path(), "");
-        let client = Client::start(&listen, &bridge.line(at(host, bridge.address)));
+        let at = |host, bound: SocketAddr| -> SocketAddr {
+            format!("{host}:{}", bound.port()).parse().unwrap()
+        };
+        let bridge = ends::bridge(&listen, echo(), state.path(), "");
+        let line = bridge.line_to(at(host, bridge.address()));
+        let client = Client::start(&mut typed(&format!(
+            "client --udp --listen {listen} {line}"
+        )));
         exchange(&sender(at("127.0.0.3", client.address)), b"hello");
     }
 }
@@ -164,8 +166,8 @@ fn wildcard_answers_from_the_address_that_was_dialled() {
 #[test]
 fn peers_that_vanish_disturb_no_other() {
     let state = TempDir::new().unwrap();
-    let bridge = Bridge::start(ANY, echo(), state.path(), "shape=constant");
-    let [leaving, staying] = [(); 2].map(|()| Client::start("0", &bridge.line(bridge.address)));
+    let bridge = ends::bridge(ANY, echo(), state.path(), "shape=constant");
+    let [leaving, staying] = [(); 2].map(|()| ends::client(&bridge.line));
     exchange(&sender(leaving.address), b"goodbye");
     drop(leaving);
     let socket = sender(staying.address);

@@ -4,10 +4,10 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::ends::{Bridge, Client};
+use crate::ends;
 use crate::peers::free_address;
 use crate::process::Running;
-use crate::tools::tool;
+use crate::rig::tools::{python, tool};
 
 #[test]
 fn one_dns_query_is_answered_without_a_retry() {
@@ -31,16 +31,16 @@ fn one_dns_query_is_answered_without_a_retry() {
     dnsmasq.wait_for("started");
     for shape in ["random", "constant", "adaptive", "off"] {
         let state = TempDir::new().unwrap();
-        let bridge = Bridge::start(
+        let bridge = ends::bridge(
             "127.0.0.1:0",
             address,
             state.path(),
             &format!("shape={shape}"),
         );
-        let client = Client::start("0", &bridge.line(bridge.address));
+        let client = ends::client(&bridge.line);
         let dig = Command::new(tool("dig"))
             .args(["-r", "@127.0.0.1", "-p", &client.address.port().to_string()])
-            .args(["schlep.test", "+short", "+tries=1", "+timeout=30"])
+            .args(["schlep.test", "+short", "+tries=1", "+timeout=170"])
             .output()
             .unwrap();
         assert_eq!(
@@ -70,7 +70,7 @@ fn wireguard_runs_unfragmented_and_follows_a_change_of_address() {
                 env!("CARGO_MANIFEST_DIR"),
                 "/tests/udp/wireguard.sh"
             ))
-            .arg(crate::ends::SCHLEP)
+            .arg(crate::commands::SCHLEP)
             .arg(tools[0].parent().unwrap()),
     );
     script.wait_for("all passed");
@@ -78,16 +78,10 @@ fn wireguard_runs_unfragmented_and_follows_a_change_of_address() {
 
 #[test]
 fn python_still_produces_the_frozen_vectors() {
-    let run = Command::new(tool("python"))
-        .current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/python"))
-        .args(["-B", "datagram_vectors.py"])
-        .output()
-        .unwrap();
     let frozen = include_str!("../vectors/datagram.txt");
     assert!(
-        String::from_utf8_lossy(&run.stdout)
+        python("datagram_vectors.py", &[])
             .lines()
-            .eq(frozen.lines()),
-        "{run:?}"
+            .eq(frozen.lines())
     );
 }

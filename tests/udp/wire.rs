@@ -2,17 +2,19 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use std::thread;
 use std::time::Duration;
 
 use rand::{Rng, SeedableRng};
 use tempfile::TempDir;
 
-use crate::ends::{Bridge, Client, echo, exchange, receive, sender};
-use crate::relay::Relay;
+use crate::datagrams::{echo, exchange, receive, sender};
+use crate::ends::{self, ANY};
+use crate::nat::Nat;
+use crate::peers::free_address;
+use crate::process::{pause, until};
 
-const ANY: &str = "127.0.0.1:0";
 const SHAPES: [&str; 4] = [
     "shape=random",
     "shape=off",
@@ -32,9 +34,9 @@ fn each_shape(test: impl Fn(&str) + Sync) {
 fn each_sender_gets_its_own_replies_once_through_a_rough_relay() {
     each_shape(|shape| {
         let state = TempDir::new().unwrap();
-        let bridge = Bridge::start(ANY, echo(), state.path(), &format!("{shape} mtu=1300"));
-        let relay = Relay::start(bridge.address, true);
-        let client = Client::start("0", &bridge.line(relay.address));
+        let bridge = ends::bridge(ANY, echo(), state.path(), &format!("{shape} mtu=1300"));
+        let relay = Nat::start(bridge.address(), true);
+        let client = ends::client(&bridge.line_to(relay.address));
         let senders = [(); 3].map(|()| sender(client.address));
         let ports = senders.each_ref().map(|socket| exchange(socket, b""));
         assert_eq!(HashSet::from(ports).len(), 3);
@@ -46,13 +48,16 @@ fn each_sender_gets_its_own_replies_once_through_a_rough_relay() {
             }
             thread::sleep(Duration::from_millis(30));
         }
-        for ((socket, port), who) in senders.iter().zip(ports).zip(0..) {
-            for reply in std::iter::from_fn(|| receive(socket)).filter(|reply| reply.len() > 2) {
-                assert_eq!(reply, [&[who, reply[1]].repeat(600)[..], &port].concat());
-                assert!(seen.insert((who, reply[1])), "{shape}: delivered twice");
+        until(&format!("{shape} has delivered over half"), || {
+            for ((socket, port), who) in senders.iter().zip(ports).zip(0..) {
+                for reply in std::iter::from_fn(|| receive(socket)).filter(|reply| reply.len() > 2)
+                {
+                    assert_eq!(reply, [&[who, reply[1]].repeat(600)[..], &port].concat());
+                    assert!(seen.insert((who, reply[1])), "{shape}: delivered twice");
+                }
             }
-        }
-        assert!(seen.len() > 60, "{shape}: {}", seen.len());
+            seen.len() > 60
+        });
         let wire = relay.state();
         let sizes: HashSet<_> = wire.up.iter().chain(&wire.down).map(Vec::len).collect();
         assert!(sizes.iter().all(|size| *size <= 1300));
@@ -64,13 +69,13 @@ fn each_sender_gets_its_own_replies_once_through_a_rough_relay() {
 fn client_recovers_when_the_bridge_restarts() {
     each_shape(|shape| {
         let (state, upstream) = (TempDir::new().unwrap(), echo());
-        let bridge = Bridge::start(ANY, upstream, state.path(), shape);
-        let address = bridge.address;
-        let client = Client::start("0", &bridge.line(address));
+        let address = free_address().to_string();
+        let bridge = ends::bridge(&address, upstream, state.path(), shape);
+        let client = ends::client(&bridge.line);
         let socket = sender(client.address);
         exchange(&socket, b"before");
         drop(bridge);
-        let _bridge = Bridge::start(&address.to_string(), upstream, state.path(), shape);
+        let _bridge = ends::bridge(&address, upstream, state.path(), shape);
         exchange(&socket, b"after");
     });
 }
@@ -79,9 +84,9 @@ fn client_recovers_when_the_bridge_restarts() {
 fn upstream_sees_the_same_port_after_the_client_moves() {
     each_shape(|shape| {
         let state = TempDir::new().unwrap();
-        let bridge = Bridge::start(ANY, echo(), state.path(), shape);
-        let relay = Relay::start(bridge.address, false);
-        let client = Client::start("0", &bridge.line(relay.address));
+        let bridge = ends::bridge(ANY, echo(), state.path(), shape);
+        let relay = Nat::start(bridge.address(), false);
+        let client = ends::client(&bridge.line_to(relay.address));
         let socket = sender(client.address);
         let port = exchange(&socket, b"before");
         relay.state().mappings.clear();
@@ -96,19 +101,19 @@ fn upstream_sees_the_same_port_after_the_client_moves() {
 #[test]
 fn recording_gets_silence_before_and_after_kill() {
     let (state, upstream) = (TempDir::new().unwrap(), echo());
-    let mut bridge = Bridge::start(ANY, upstream, state.path(), "shape=off");
-    let relay = Relay::start(bridge.address, false);
-    let client = Client::start("0", &bridge.line(relay.address));
+    let mut bridge = ends::bridge(ANY, upstream, state.path(), "shape=off");
+    let relay = Nat::start(bridge.address(), false);
+    let client = ends::client(&bridge.line_to(relay.address));
     exchange(&sender(client.address), b"hello");
     drop(client);
     let recording = relay.state().up.clone();
     for restart in [false, true] {
         if restart {
             drop(bridge);
-            bridge = Bridge::start(ANY, upstream, state.path(), "shape=off");
+            bridge = ends::bridge(ANY, upstream, state.path(), "shape=off");
         }
         let (prober, delivered) = (
-            sender(bridge.address),
+            sender(bridge.address()),
             bridge.metric("payload_bytes_total{direction=\"received\"}"),
         );
         for datagram in &recording {
@@ -126,23 +131,18 @@ fn recording_gets_silence_before_and_after_kill() {
 #[test]
 fn flood_of_garbage_gets_silence_and_stops_no_client() {
     let state = TempDir::new().unwrap();
-    let bridge = Bridge::start(ANY, echo(), state.path(), "");
-    let live = Client::start("0", &bridge.line(bridge.address));
+    let bridge = ends::bridge(ANY, echo(), state.path(), "");
+    let live = ends::client(&bridge.line);
     let socket = sender(live.address);
     exchange(&socket, b"before");
 
-    let (probers, done) = (
-        [(); 32].map(|()| sender(bridge.address)),
-        Arc::new(AtomicBool::new(false)),
-    );
-    let stop = done.clone();
+    let probers = [(); 32].map(|()| sender(bridge.address()));
+    // The flood lasts as long as this does.
+    let going = Arc::new(());
+    let wanted = Arc::downgrade(&going);
     let flood = thread::spawn(move || {
         let (mut rng, mut bytes) = (rand_chacha::ChaCha20Rng::seed_from_u64(1), [0; 1500]);
-        for len in (0..1500)
-            .cycle()
-            .take(50_000)
-            .take_while(|_| !stop.load(Relaxed))
-        {
+        for len in (0..1500).cycle().take_while(|_| wanted.strong_count() > 0) {
             rng.fill_bytes(&mut bytes);
             probers
                 .iter()
@@ -155,12 +155,12 @@ fn flood_of_garbage_gets_silence_and_stops_no_client() {
         count > 1000
     });
     (0..50).for_each(|number| _ = exchange(&socket, &[number]));
-    let newcomer = Client::start("0", &bridge.line(bridge.address));
+    let newcomer = ends::client(&bridge.line);
     exchange(&sender(newcomer.address), b"new");
     assert!(!flood.is_finished());
-    done.store(true, Relaxed);
+    drop(going);
     let probers = flood.join().unwrap();
-    thread::sleep(Duration::from_millis(300));
+    pause();
     for prober in probers {
         prober.set_nonblocking(true).unwrap();
         assert_eq!(receive(&prober), None);

@@ -1,22 +1,19 @@
 //! A process that dies while it writes its state.
 
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use schlep::state::StateDir;
 use tempfile::TempDir;
 
+use crate::commands::{Server, schlep, server_command, text};
 use crate::peers::{self, Greeted};
-use crate::tunnel::{Bridge, SCHLEP, server};
+use crate::process::{Running, prints, under};
 
-fn rotate(state: &StateDir, limits: &[&str]) -> Command {
-    let mut command = Command::new("prlimit");
-    command
-        .args(limits)
-        .args([SCHLEP, "keys", "rotate", "--state"])
-        .arg(state.path());
-    command.stdout(Stdio::null()).stderr(Stdio::null());
-    command
+/// Whether `command` succeeds under a limit on file size, which kills it at exactly that byte.
+fn survives(size: usize, command: &Command) -> bool {
+    let mut limited = under(&format!("prlimit --core=0 --fsize={size}"), command);
+    limited.output().unwrap().status.success()
 }
 
 /// Requires the first key, and retires a second if the rotation got that far.
@@ -32,35 +29,32 @@ fn settle(state: &StateDir, first: &str) -> bool {
 #[test]
 fn death_at_any_moment_of_a_rotation_loses_no_key() {
     let directory = TempDir::new().unwrap();
-    let bridge = Bridge::start(directory.path(), peers::greeter(), &[]);
+    let bridge = Server::at(directory.path(), peers::greeter());
     let state = StateDir::new(directory.path());
     let first = state.keys().unwrap()[0].identity.id();
 
-    // A limit on file size kills the process at exactly that byte.
+    let mut rotate = schlep(&["keys", "rotate", "--state", text(state.path())]);
     let rotated: Vec<bool> = (0..320)
         .step_by(7)
         .map(|size| {
-            rotate(&state, &["--core=0", &format!("--fsize={size}")])
-                .status()
-                .unwrap();
+            survives(size, &rotate);
             settle(&state, &first)
         })
         .collect();
     assert!(rotated.is_sorted() && rotated.contains(&false) && rotated.contains(&true));
 
     let start = Instant::now();
-    assert!(rotate(&state, &[]).status().unwrap().success());
+    prints(&mut rotate);
     let whole = start.elapsed().min(Duration::from_millis(50));
     assert!(settle(&state, &first));
     for step in 0..100 {
-        let mut child = rotate(&state, &[]).spawn().unwrap();
+        let child = Running::start(&mut rotate);
         std::thread::sleep(whole * step / 80);
-        child.kill().unwrap();
-        child.wait().unwrap();
+        drop(child);
         settle(&state, &first);
     }
-    let (_client, entrance) = bridge.client();
-    Greeted::at(entrance).finish(100);
+    let client = bridge.client();
+    Greeted::at(client.address).finish(100);
 }
 
 #[test]
@@ -68,15 +62,12 @@ fn death_during_the_first_start_leaves_a_directory_that_works() {
     let forward = peers::greeter();
     for size in [0, 10, 60, 130, 200] {
         let state = TempDir::new().unwrap();
-        let died = server(
-            &["--core=0", &format!("--fsize={size}")],
-            state.path(),
-            forward,
-        )
-        .output();
-        assert!(!died.unwrap().status.success());
-        let bridge = Bridge::start(state.path(), forward, &[]);
-        let (_client, entrance) = bridge.client();
-        Greeted::at(entrance).finish(100);
+        assert!(!survives(
+            size,
+            &server_command("127.0.0.1:0", forward, state.path())
+        ));
+        let bridge = Server::at(state.path(), forward);
+        let client = bridge.client();
+        Greeted::at(client.address).finish(100);
     }
 }

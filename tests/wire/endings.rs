@@ -1,63 +1,60 @@
 //! What the applications see when something breaks.
 
-use std::io::{self, ErrorKind, Read, Write};
-use std::net::{Shutdown, SocketAddr, TcpStream};
-use std::sync::mpsc;
-use std::time::Duration;
+use std::io::{self, Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
 
-use tempfile::TempDir;
+use crate::commands::{Client, Server};
+use crate::peers::{self, Greeted, accept, assert_reset, is_held, listener, payload};
+use crate::process::{pause, until};
+use crate::relay::splice;
 
-use crate::peers::{self, Greeted, payload};
-use crate::process::eventually;
-use crate::tunnel::{Bridge, descriptors, is_held, pause};
-
-/// Hands each connection to the test.
-fn acceptor() -> (SocketAddr, mpsc::Receiver<TcpStream>) {
-    let (sender, accepted) = mpsc::channel();
-    (
-        peers::serve(move |stream| sender.send(stream).map_err(io::Error::other)),
-        accepted,
-    )
+/// A bridge, and its upstream.
+fn bridge(options: &[&str]) -> (Server, TcpListener) {
+    let (upstreams, forward) = listener();
+    let mut bridge = Server::new(forward, options);
+    bridge.process.wait_for("listening on");
+    // Where the system does not list its listeners, the bridge has tried this one.
+    if !cfg!(target_os = "linux") {
+        accept(&upstreams);
+    }
+    (bridge, upstreams)
 }
 
-fn ending(stream: &mut TcpStream) -> Result<u64, ErrorKind> {
-    io::copy(stream, &mut io::sink()).map_err(|error| error.kind())
+/// Returns a wait until neither end has more descriptors than now.
+fn baseline<'a>(bridge: &'a Server, client: &'a Client) -> impl Fn() + 'a {
+    let ends = [&bridge.process, &client.process].map(|end| (end, end.descriptors()));
+    move || {
+        for (end, before) in ends {
+            until("the descriptors are closed", || end.descriptors() <= before);
+        }
+    }
 }
 
 /// An application, its upstream, and the wire's two ends at a relay that passes the bytes on.
-fn tapped(
-    bridge: &Bridge,
-    upstreams: &mpsc::Receiver<TcpStream>,
-) -> (crate::process::Running, [TcpStream; 4]) {
-    let (relay, relayed) = acceptor();
-    let (client, entrance) = bridge.client_via(relay);
-    let app = peers::connect(entrance);
-    let (near, far) = (relayed.recv().unwrap(), peers::connect(bridge.address));
-    for (from, to) in [(&near, &far), (&far, &near)] {
-        let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
-        std::thread::spawn(move || io::copy(&mut from, &mut to));
-    }
-    (client, [app, upstreams.recv().unwrap(), near, far])
+fn tapped(bridge: &Server, upstreams: &TcpListener) -> (Client, [TcpStream; 4]) {
+    let (relay, address) = listener();
+    let client = bridge.client_via(address);
+    let app = peers::connect(client.address);
+    let wires = [accept(&relay), peers::connect(bridge.address())];
+    let [near, far] = wires.each_ref().map(|wire| wire.try_clone().unwrap());
+    std::thread::spawn(move || splice(&wires[0], &wires[1], |_, _| ()));
+    (client, [app, accept(upstreams), near, far])
 }
 
 #[test]
 fn forged_fin_resets_both_applications() {
-    let (state, (forward, upstreams)) = (TempDir::new().unwrap(), acceptor());
-    let bridge = Bridge::start(state.path(), forward, &[]);
-    let (_client, [mut app, mut upstream, near, far]) = tapped(&bridge, &upstreams);
+    let (bridge, upstreams) = bridge(&[]);
+    let (_client, [app, upstream, near, far]) = tapped(&bridge, &upstreams);
     for wire in [near, far] {
-        wire.shutdown(Shutdown::Write).unwrap();
+        // The relay may already have passed on the answer to the first.
+        let _ = wire.shutdown(Shutdown::Write);
     }
-    assert_eq!(
-        [&mut app, &mut upstream].map(ending),
-        [Err(ErrorKind::ConnectionReset); 2]
-    );
+    [app, upstream].into_iter().for_each(assert_reset);
 }
 
 #[test]
 fn injected_garbage_closes_nothing_and_is_all_read() {
-    let (state, (forward, upstreams)) = (TempDir::new().unwrap(), acceptor());
-    let bridge = Bridge::start(state.path(), forward, &["shape=off"]);
+    let (bridge, upstreams) = bridge(&["shape=off"]);
     let (_client, mut streams) = tapped(&bridge, &upstreams);
     streams[2..]
         .iter_mut()
@@ -68,24 +65,17 @@ fn injected_garbage_closes_nothing_and_is_all_read() {
 
 #[test]
 fn reset_at_one_end_is_a_reset_at_the_other() {
-    let (state, (forward, upstreams)) = (TempDir::new().unwrap(), acceptor());
-    let bridge = Bridge::start(state.path(), forward, &[]);
-    let (client, entrance) = bridge.client();
-    let before = [&bridge.process, &client].map(descriptors);
+    let (bridge, upstreams) = bridge(&[]);
+    let client = bridge.client();
+    let settle = baseline(&bridge, &client);
     for n in 0..20 {
-        let mut ends = [peers::connect(entrance), upstreams.recv().unwrap()];
+        let mut ends = [peers::connect(client.address), accept(&upstreams)];
         ends.rotate_left(n % 2);
-        let [one, mut other] = ends;
-        socket2::SockRef::from(&one)
-            .set_linger(Some(Duration::ZERO))
-            .unwrap();
-        drop(one);
-        assert_eq!(ending(&mut other), Err(ErrorKind::ConnectionReset));
+        let [one, other] = ends;
+        peers::reset(one);
+        assert_reset(other);
     }
-    assert!(
-        eventually(|| ([&bridge.process, &client].map(descriptors) == before).then_some(()))
-            .is_some()
-    );
+    settle();
 }
 
 #[cfg(target_os = "linux")]
@@ -93,49 +83,33 @@ fn reset_at_one_end_is_a_reset_at_the_other() {
 fn neither_an_upstream_that_is_down_nor_a_clean_end_leaks_a_descriptor() {
     let (_socket, down) = peers::refusing();
     for forward in [down, peers::greeter()] {
-        let state = TempDir::new().unwrap();
-        let bridge = Bridge::start(state.path(), forward, &[]);
-        let (client, entrance) = bridge.client();
-        let before = [&bridge.process, &client].map(descriptors);
+        let bridge = Server::new(forward, &[]);
+        let client = bridge.client();
+        let settle = baseline(&bridge, &client);
         for _ in 0..20 {
             match forward == down {
-                true => assert_eq!(
-                    ending(&mut peers::connect(entrance)),
-                    Err(ErrorKind::ConnectionReset)
-                ),
-                false => Greeted::at(entrance).finish(100),
+                true => peers::assert_turned_away(client.address),
+                false => Greeted::at(client.address).finish(100),
             }
         }
-        assert!(
-            eventually(|| ([&bridge.process, &client].map(descriptors) == before).then_some(()))
-                .is_some()
-        );
+        settle();
     }
 }
 
 #[test]
 fn stalled_reader_stops_the_sender_and_loses_no_byte() {
-    let (state, (forward, upstreams)) = (TempDir::new().unwrap(), acceptor());
-    let bridge = Bridge::start(state.path(), forward, &["shape=off"]);
-    let (_client, entrance) = bridge.client();
+    let (bridge, upstreams) = bridge(&["shape=off"]);
+    let client = bridge.client();
     // More than the kernel's buffers on three connections can hold.
     let data = payload(150_000_000);
     for direction in 0..2 {
-        let mut ends = [peers::connect(entrance), upstreams.recv().unwrap()];
+        let mut ends = [peers::connect(client.address), accept(&upstreams)];
         ends.rotate_left(direction);
-        let [mut sender, mut reader] = ends;
-        sender
-            .set_write_timeout(Some(Duration::from_secs(1)))
-            .unwrap();
-        let mut sent = 0;
-        while let Ok(len) = sender.write(&data[sent..]) {
-            sent += len;
-            assert!(sent < data.len(), "the tunnel swallowed everything");
-        }
-        drop(sender);
+        let [sender, mut reader] = ends;
+        let sent = peers::fill(sender, &data);
         let mut received = Vec::new();
         reader.read_to_end(&mut received).unwrap();
-        assert!(received == data[..sent]);
+        assert!(received == sent);
     }
 }
 
@@ -143,21 +117,17 @@ fn stalled_reader_stops_the_sender_and_loses_no_byte() {
 #[cfg(target_os = "linux")]
 #[test]
 fn closed_application_is_told_from_a_half_closed_one() {
-    let (state, (forward, upstreams)) = (TempDir::new().unwrap(), acceptor());
-    let bridge = Bridge::start(state.path(), forward, &[]);
-    let (client, entrance) = bridge.client();
-    let (mut waiting, mut answering) = (peers::connect(entrance), upstreams.recv().unwrap());
+    let (bridge, upstreams) = bridge(&[]);
+    let client = bridge.client();
+    let (waiting, mut answering) = (peers::connect(client.address), accept(&upstreams));
     waiting.shutdown(Shutdown::Write).unwrap();
-    let before = [&bridge.process, &client].map(descriptors);
+    let settle = baseline(&bridge, &client);
 
-    let (closed, _silent) = (peers::connect(entrance), upstreams.recv().unwrap());
+    let (closed, _silent) = (peers::connect(client.address), accept(&upstreams));
     drop(closed);
-    assert!(
-        eventually(|| ([&bridge.process, &client].map(descriptors) == before).then_some(()))
-            .is_some()
-    );
+    settle();
 
     answering.write_all(b"late").unwrap();
     drop(answering);
-    assert_eq!(ending(&mut waiting), Ok(4));
+    assert_eq!(io::read_to_string(waiting).unwrap(), "late");
 }

@@ -7,9 +7,9 @@ use std::thread;
 
 use rand::{RngExt, SeedableRng};
 
-use crate::ends::{receive, sender, socket};
+use super::datagrams::{receive, sender, socket};
 
-pub struct Relay {
+pub struct Nat {
     pub address: SocketAddr,
     shared: Arc<Mutex<Shared>>,
 }
@@ -22,7 +22,7 @@ pub struct Shared {
     pub mappings: HashMap<SocketAddr, Arc<UdpSocket>>,
 }
 
-impl Relay {
+impl Nat {
     /// A `rough` relay loses a tenth, doubles a tenth, and holds a tenth back behind the next.
     pub fn start(bridge: SocketAddr, rough: bool) -> Self {
         let (inner, shared) = (Arc::new(socket()), Arc::<Mutex<Shared>>::default());

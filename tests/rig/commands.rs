@@ -1,14 +1,20 @@
 //! Runs the binary's commands.
 
+use std::io::Write;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::process::{Command, Output};
 
 use tempfile::TempDir;
 
-use crate::process::Running;
+use super::peers::{connect, free_address};
+use super::process::{Running, prints, until};
 
-pub const SCHLEP: &str = env!("CARGO_BIN_EXE_schlep");
+/// Cargo does not tell an example, so the demo is given its binary.
+pub const SCHLEP: &str = match option_env!("CARGO_BIN_EXE_schlep") {
+    Some(path) => path,
+    None => "schlep",
+};
 
 pub fn schlep(args: &[&str]) -> Command {
     let mut command = Command::new(SCHLEP);
@@ -23,12 +29,7 @@ pub fn text(path: &Path) -> &str {
 /// The standard output of a command that must succeed.
 #[track_caller]
 pub fn succeeds(args: &[&str]) -> String {
-    let output = schlep(args).output().unwrap();
-    assert!(output.status.success(), "{args:?}: {output:?}");
-    String::from_utf8(output.stdout)
-        .unwrap()
-        .trim_end_matches('\n')
-        .to_owned()
+    prints(&mut schlep(args)).trim_end_matches('\n').to_owned()
 }
 
 /// Requires a failure, with nothing on standard output and each of `messages` on standard error.
@@ -64,14 +65,19 @@ pub fn server_command(listen: &str, forward: SocketAddr, state: &Path) -> Comman
 pub struct Server {
     pub process: Running,
     pub line: String,
+    metrics: Option<SocketAddr>,
     _state: Option<TempDir>,
 }
 
 impl Server {
     pub fn new(forward: SocketAddr, options: &[&str]) -> Self {
+        Self::custom(forward, |mut command| Self::start(command.args(options)))
+    }
+
+    /// Leaves it to `start` to run the command of a bridge that has a directory of its own.
+    pub fn custom(forward: SocketAddr, start: impl FnOnce(Command) -> Self) -> Self {
         let state = TempDir::new().unwrap();
-        let server =
-            Self::start(server_command("127.0.0.1:0", forward, state.path()).args(options));
+        let server = start(server_command("127.0.0.1:0", forward, state.path()));
         Self {
             _state: Some(state),
             ..server
@@ -89,12 +95,27 @@ impl Server {
         Self {
             process,
             line,
+            metrics: None,
             _state: None,
+        }
+    }
+
+    /// Like [`Self::start`], with metrics.
+    pub fn metered(command: &mut Command) -> Self {
+        let address = free_address();
+        Self {
+            metrics: Some(address),
+            ..Self::start(command.arg(format!("metrics={}", address.port())))
         }
     }
 
     pub fn address(&self) -> SocketAddr {
         self.line.split(' ').nth(2).unwrap().parse().unwrap()
+    }
+
+    /// The line from `cert=` on.
+    pub fn options(&self) -> &str {
+        self.line.splitn(4, ' ').last().unwrap()
     }
 
     pub fn cert(&self) -> &str {
@@ -109,6 +130,33 @@ impl Server {
         self.line
             .replace(&self.address().to_string(), &address.to_string())
     }
+
+    pub fn client(&self) -> Client {
+        Client::new(&[&self.line])
+    }
+
+    pub fn client_via(&self, address: SocketAddr) -> Client {
+        Client::new(&[&self.line_to(address)])
+    }
+
+    pub fn scrape(&self) -> String {
+        let mut stream = connect(self.metrics.expect("the bridge is not metered"));
+        let request = b"GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n";
+        stream.write_all(request).unwrap();
+        std::io::read_to_string(stream).unwrap()
+    }
+
+    #[track_caller]
+    pub fn metric(&self, name: &str) -> u64 {
+        let (page, start) = (self.scrape(), format!("schlep_{name} "));
+        let value = page.lines().find_map(|line| line.strip_prefix(&start));
+        value.expect(name).parse().unwrap()
+    }
+
+    #[track_caller]
+    pub fn reaches(&self, name: &str, wanted: impl Fn(u64) -> bool) {
+        until(&format!("{name} is right"), || wanted(self.metric(name)));
+    }
 }
 
 /// A running `schlep client --listen`.
@@ -119,20 +167,12 @@ pub struct Client {
 
 impl Client {
     pub fn new(args: &[&str]) -> Self {
-        let mut process = Running::start(schlep(&["client", "--listen", "0"]).args(args));
-        let line = process.wait_for("listening on ");
-        let address = line.rsplit(' ').next().unwrap().parse().unwrap();
+        Self::start(schlep(&["client", "--listen", "0"]).args(args))
+    }
+
+    pub fn start(command: &mut Command) -> Self {
+        let mut process = Running::start(command);
+        let address = process.after("listening on ").parse().unwrap();
         Self { process, address }
     }
-}
-
-pub fn signal(process: &Running, name: &str) {
-    let kill = format!("kill -{name} {}", process.child.id());
-    assert!(
-        Command::new("sh")
-            .args(["-c", &kill])
-            .status()
-            .unwrap()
-            .success()
-    );
 }

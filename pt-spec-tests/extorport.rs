@@ -31,6 +31,12 @@ impl Setup {
         })
     }
 
+    fn with_cookie() -> Self {
+        let setup = Self::new();
+        setup.write_cookie(HEADER, [1; 32]);
+        setup
+    }
+
     fn with(launch: impl FnOnce(SocketAddr) -> Launch) -> Self {
         let (port, address) = listener();
         Self {
@@ -82,8 +88,7 @@ fn admit(tor: &TcpStream, secret: [u8; 32]) -> SocketAddr {
 
 #[test]
 fn payload_waits_for_okay_and_unknown_commands_are_skipped() {
-    let mut setup = Setup::new();
-    setup.write_cookie(HEADER, [1; 32]);
+    let mut setup = Setup::with_cookie();
     let (app, tor) = setup.connect();
     send(&app, b"early");
     admit(&tor, [1; 32]);
@@ -139,8 +144,7 @@ fn a_file_that_is_no_cookie_is_not_used() {
 
 #[test]
 fn a_port_without_the_cookie_learns_nothing() {
-    let mut setup = Setup::new();
-    setup.write_cookie(HEADER, [1; 32]);
+    let mut setup = Setup::with_cookie();
     let (_app, tor) = setup.connect();
     challenge(&tor, [2; 32]);
     assert_eq!(take_all(&tor), b"");
@@ -149,8 +153,7 @@ fn a_port_without_the_cookie_learns_nothing() {
 
 #[test]
 fn a_port_without_safe_cookie_is_declined() {
-    let mut setup = Setup::new();
-    setup.write_cookie(HEADER, [1; 32]);
+    let mut setup = Setup::with_cookie();
     let (_app, tor) = setup.connect();
     send(&tor, &[2, 0]);
     assert_eq!(take_all(&tor), [0]);
@@ -158,8 +161,7 @@ fn a_port_without_safe_cookie_is_declined() {
 
 #[test]
 fn deny_drops_the_client() {
-    let mut setup = Setup::new();
-    setup.write_cookie(HEADER, [1; 32]);
+    let mut setup = Setup::with_cookie();
     let (mut app, tor) = setup.connect();
     send(&app, b"early");
     admit(&tor, [1; 32]);

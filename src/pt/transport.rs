@@ -62,18 +62,33 @@ impl<S: Socket + Sync> ptrs::PluggableTransport<S> for Schlep {
     }
 }
 
+/// What the two builder traits both demand, though `ptrs` gives them no common parent.
+macro_rules! builder_basics {
+    () => {
+        fn method_name() -> String {
+            NAME.into()
+        }
+
+        fn build(&self) -> Self {
+            self.clone()
+        }
+
+        fn v4_bind_addr(&mut self, _: SocketAddrV4) -> io::Result<&mut Self> {
+            Ok(self)
+        }
+
+        fn v6_bind_addr(&mut self, _: SocketAddrV6) -> io::Result<&mut Self> {
+            Ok(self)
+        }
+    };
+}
+
 impl<S: Socket + Sync> ptrs::ClientBuilder<S> for Client {
     type Error = io::Error;
     type ClientPT = Self;
     type Transport = Schlep;
 
-    fn method_name() -> String {
-        NAME.into()
-    }
-
-    fn build(&self) -> Self {
-        self.clone()
-    }
+    builder_basics!();
 
     fn options(&mut self, args: &Args) -> io::Result<&mut Self> {
         self.options = Some(super::client::parse_options(&pairs(args)).map_err(invalid)?);
@@ -86,14 +101,6 @@ impl<S: Socket + Sync> ptrs::ClientBuilder<S> for Client {
 
     fn timeout(&mut self, timeout: Option<Duration>) -> io::Result<&mut Self> {
         self.timeout = timeout;
-        Ok(self)
-    }
-
-    fn v4_bind_addr(&mut self, _: SocketAddrV4) -> io::Result<&mut Self> {
-        Ok(self)
-    }
-
-    fn v6_bind_addr(&mut self, _: SocketAddrV6) -> io::Result<&mut Self> {
         Ok(self)
     }
 }
@@ -148,13 +155,7 @@ impl<S: Socket + Sync> ptrs::ServerBuilder<S> for Server {
     type Error = io::Error;
     type Transport = Schlep;
 
-    fn method_name() -> String {
-        NAME.into()
-    }
-
-    fn build(&self) -> Self {
-        self.clone()
-    }
+    builder_basics!();
 
     fn options(&mut self, args: &Args) -> io::Result<&mut Self> {
         self.reconfigure()?.options = state::server_options(&pairs(args)).map_err(invalid)?;
@@ -173,14 +174,6 @@ impl<S: Socket + Sync> ptrs::ServerBuilder<S> for Server {
     }
 
     fn timeout(&mut self, _: Option<Duration>) -> io::Result<&mut Self> {
-        Ok(self)
-    }
-
-    fn v4_bind_addr(&mut self, _: SocketAddrV4) -> io::Result<&mut Self> {
-        Ok(self)
-    }
-
-    fn v6_bind_addr(&mut self, _: SocketAddrV6) -> io::Result<&mut Self> {
         Ok(self)
     }
 }

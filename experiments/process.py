@@ -7,6 +7,7 @@ import socket
 import subprocess
 import tempfile
 import time
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
@@ -16,7 +17,10 @@ from .packets import HOST
 ROOT = Path(__file__).resolve().parent.parent
 PATIENCE = 60.0
 # Below the kernel's own range, so that no other socket takes a port before its process binds it.
-PORTS = itertools.cycle(range(20_000, 32_000))
+PORTS = itertools.cycle(range(10_000, 15_000))
+# As in tests/rig, a listener 5,000 above a port keeps other runs off it. Here only the latest are kept.
+CLAIMS: deque[socket.socket] = deque()
+MOST_CLAIMS = 256
 NO_PEER = " 00000000:0000 "
 
 T = TypeVar("T")
@@ -35,15 +39,18 @@ def schlep() -> str:
 
 def free_port() -> int:
     """Return a port that is free for both TCP and UDP."""
-    for port in itertools.islice(PORTS, 1000):
+    for port in itertools.islice(PORTS, 5000):
         with socket.socket() as tcp, socket.socket(type=socket.SOCK_DGRAM) as udp:
             try:
+                CLAIMS.append(socket.create_server((HOST, port + 5000)))
+                if len(CLAIMS) > MOST_CLAIMS:
+                    CLAIMS.popleft().close()
                 tcp.bind((HOST, port))
                 udp.bind((HOST, port))
             except OSError:
                 continue
             return port
-    message = "no free port between 20000 and 32000"
+    message = "no free port between 10000 and 15000"
     raise RuntimeError(message)
 
 

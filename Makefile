@@ -76,15 +76,18 @@ experiments: $(if $(SCHLEP_BIN),,build) ## Repeat the paper's experiments (ONLY=
 
 .PHONY: fuzz lint-fuzz
 FUZZ_SECONDS ?= 120
-fuzz: fuzz/Cargo.lock ## Fuzz each parser in turn (TARGET='socks options' FUZZ_SECONDS=600)
+fuzz: fuzz/Cargo.toml fuzz/Cargo.lock ## Fuzz each parser in turn (TARGET='socks options' FUZZ_SECONDS=600)
 	scripts/tools.sh cargo-fuzz
 	FUZZ_SECONDS=$(FUZZ_SECONDS) scripts/fuzz.sh $(TARGET)
 
 lint: lint-fuzz
-lint-fuzz: fuzz/Cargo.lock
+lint-fuzz: fuzz/Cargo.toml fuzz/Cargo.lock
 	$(CARGO) fmt --manifest-path fuzz/Cargo.toml --check
 	$(CARGO) clippy --manifest-path fuzz/Cargo.toml --target-dir "$(or $(CARGO_TARGET_DIR),target)" \
 		-- -D warnings
+
+fuzz/Cargo.toml: fuzz/manifest.toml
+	cp fuzz/manifest.toml $@
 
 # The fuzzers get the versions that schlep ships with.
 fuzz/Cargo.lock: Cargo.lock

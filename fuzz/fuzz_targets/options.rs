@@ -3,7 +3,7 @@
 #![no_main]
 
 use schlep::handshake::Cert;
-use schlep::options::{ClientOptions, ServerOptions, shape_pairs};
+use schlep::options::{ClientOptions, ServerOptions, WireOptions, shape_pairs};
 use schlep_fuzz::{assert_showable, checksummed, identity, pairs};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
@@ -29,12 +29,13 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     line.push(("cert".into(), identity().cert().to_string()));
     let (ClientOptions { wire: client, .. }, warnings) = ClientOptions::parse(&line).unwrap();
     assert_eq!(warnings, [""; 0]);
+    let carried = |side: &WireOptions| {
+        let prefix = (side.printable_prefix, side.persona_prefix);
+        (prefix, side.persona.clone(), side.close_every, side.mtu)
+    };
+    assert_eq!(carried(&client), carried(&wire));
     assert_eq!(
         client.shape.unwrap_or_default(),
         wire.shape.unwrap_or_default()
-    );
-    assert_eq!(
-        (client.printable_prefix, client.close_every, client.mtu),
-        (wire.printable_prefix, wire.close_every, wire.mtu)
     );
 });

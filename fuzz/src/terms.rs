@@ -6,6 +6,9 @@ use arbitrary::Arbitrary;
 pub struct Terms<'a> {
     shape: Option<Shape>,
     close_every: Option<u16>,
+    /// The size, spread, head and pause of each flight.
+    persona: Option<Vec<[u16; 4]>>,
+    mux: bool,
     rest: Option<&'a [u8]>,
 }
 
@@ -22,6 +25,10 @@ enum Shape {
     Mimic([(u16, u8); 4]),
 }
 
+fn leb128(number: u16) -> [u8; 2] {
+    [number as u8 | 0x80, (number >> 7) as u8 & 0x7f]
+}
+
 impl Terms<'_> {
     pub fn encode(&self) -> Vec<u8> {
         let shape = self.shape.as_ref().map(|shape| match shape {
@@ -35,8 +42,8 @@ impl Terms<'_> {
             Shape::Mimic(tables) => {
                 let mut model = vec![1];
                 for (first, step) in tables {
-                    let leb128 = [*first as u8 | 0x80, (first >> 7) as u8 & 0x7f];
-                    model.extend([2, leb128[0], leb128[1], step & 0x7f]);
+                    let [low, high] = leb128(*first);
+                    model.extend([2, low, high, step & 0x7f]);
                 }
                 format!("mimic model={}", crate::checksummed(&model, 2))
             }
@@ -45,6 +52,12 @@ impl Terms<'_> {
             shape.map(|shape| format!("shape={shape}").into_bytes()),
             self.close_every
                 .map(|every| format!("close-every={every}").into_bytes()),
+            self.persona.as_ref().map(|flights| {
+                let numbers = flights.iter().flatten().flat_map(|number| leb128(*number));
+                let body: Vec<u8> = [1].into_iter().chain(numbers).collect();
+                format!("persona={}", crate::checksummed(&body, 2)).into_bytes()
+            }),
+            self.mux.then(|| b"mux=1".to_vec()),
             self.rest.map(<[u8]>::to_vec),
         ];
         words.into_iter().flatten().collect::<Vec<_>>().join(&b' ')

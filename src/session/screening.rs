@@ -68,23 +68,61 @@ impl Caller {
 /// Screens the bytes that have arrived so far, at the price of one X25519 for each identity.
 /// `unix_now` is in seconds.
 pub fn screen(identities: &[Identity], bytes: &[u8], unix_now: u64) -> Screening {
-    let seen = &bytes[..bytes.len().min(Screening::LIMIT)];
-    match seen.split_first_chunk() {
-        Some((opening, records)) if seen.len() >= Screening::FIRST_LOOK => identities
-            .iter()
-            .find_map(|identity| try_identity(identity, opening, records, unix_now))
-            .unwrap_or(Screening::Garbage),
-        _ => Screening::NeedMore(Screening::FIRST_LOOK),
+    if bytes.len() < Screening::FIRST_LOOK {
+        return Screening::NeedMore(Screening::FIRST_LOOK);
+    }
+    Glimpse::take(identities, bytes)
+        .and_then(|glimpse| glimpse.screen(identities, bytes, unix_now))
+        .unwrap_or(Screening::Garbage)
+}
+
+/// The keys under which a connection's first length block opened: the costly half of screening.
+pub(crate) struct Glimpse {
+    bridge: PublicKey,
+    ck1: Key,
+    client: PublicKey,
+}
+
+impl Glimpse {
+    /// Tries every identity even after one fits, or a prober could time a thousand copies of a
+    /// recording against as much garbage.
+    pub(crate) fn take(identities: &[Identity], bytes: &[u8]) -> Option<Self> {
+        let (opening, block) = bytes.get(..Screening::FIRST_LOOK)?.split_first_chunk()?;
+        let fits = identities.iter().filter_map(|identity| {
+            let (ck1, client) = opening::read(identity, opening)?;
+            let mut receiver = Receiver::new(direction_key(&ck1, UP, &[]));
+            receiver.next_record(&mut block.to_vec().as_mut_slice());
+            receiver.payload_len().map(|_| Self {
+                bridge: identity.cert().public,
+                ck1,
+                client,
+            })
+        });
+        fits.reduce(|first, _| first)
+    }
+
+    /// The cheap half, for as many bytes as have arrived. `None` is garbage, as is an opening whose
+    /// identity has been retired meanwhile.
+    pub(crate) fn screen(
+        &self,
+        identities: &[Identity],
+        bytes: &[u8],
+        unix_now: u64,
+    ) -> Option<Screening> {
+        let identity = identities.iter().find(|i| i.cert().public == self.bridge)?;
+        let (opening, records) = bytes[..bytes.len().min(Screening::LIMIT)].split_first_chunk()?;
+        read_hello(identity, self, opening, records, unix_now)
     }
 }
 
-fn try_identity(
+fn read_hello(
     identity: &Identity,
+    glimpse: &Glimpse,
     opening: &Opening,
     records: &[u8],
     unix_now: u64,
 ) -> Option<Screening> {
-    let (ck1, public) = opening::read(identity, opening)?;
+    let (ck1, public) = (glimpse.ck1.clone(), glimpse.client);
     let mut receiver = Receiver::new(direction_key(&ck1, UP, &[]));
     let mut copy = records.to_vec();
     let mut unread = copy.as_mut_slice();

@@ -11,7 +11,7 @@ usage: scripts/tools.sh NAME...
 Puts each tool in $SCHLEP_TOOLS/bin (default target/tools/bin). A tool also goes by the name
 of any program that it brings:
   tor (tor-gencert)   obfs4proxy   ptadapter   socat   iperf3   dnsmasq   dig   ip
-  wireguard-go   wg   sshd   ssh (ssh-keygen)  apparmor_parser
+  wireguard-go   wg   sshd   ssh (ssh-keygen)  apparmor_parser   haproxy   redis-server
   shadowsocks-libev (ss-server ss-local ss-tunnel)   shadowsocks-rust (ssserver sslocal)
   shellcheck   ruff   mypy   python3   python (with cryptography and kyber-py)   cargo-fuzz
   python-science (with numpy and scikit-learn)
@@ -142,6 +142,7 @@ get() {
     python='"$t/bin/python3"'
     case $1 in
     tor | tor-gencert) debian tor tor tor-gencert ;;
+    haproxy | redis-server) debian "$1" "$1" ;;
     obfs4proxy | socat | curl | iperf3 | shellcheck | wireguard-go | python3 | zip | unzip) debian "$1" "$1" ;;
     shadowsocks-libev | ss-server | ss-local | ss-tunnel)
         debian shadowsocks-libev ss-server ss-local ss-tunnel ;;

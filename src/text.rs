@@ -1,6 +1,7 @@
 //! Undoes what editors, terminals, keyboards and shells do to text.
 
 use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 /// The text of a UTF-8 or UTF-16 file, without its byte-order mark.
@@ -59,6 +60,19 @@ pub(crate) fn plain(text: &str) -> String {
 /// Whether `line` is the fence that a chat or a README puts around code.
 pub(crate) fn is_fence(line: &str) -> bool {
     line.trim_start().starts_with("```")
+}
+
+/// Reads `IP:PORT`, `localhost:PORT`, `*:PORT`, or a port alone, which is on `default`.
+pub(crate) fn listen_address(text: &str, default: IpAddr) -> Option<SocketAddr> {
+    let text = plain(text).trim().to_ascii_lowercase();
+    let (host, port) = text.rsplit_once(':').unwrap_or(("", &text));
+    let ip = match host {
+        "" => default,
+        "localhost" => Ipv4Addr::LOCALHOST.into(),
+        "*" => Ipv6Addr::UNSPECIFIED.into(),
+        _ => return text.parse().ok(),
+    };
+    Some(SocketAddr::new(ip, port.parse().ok()?))
 }
 
 /// Expands a leading `~`, which a shell leaves alone in `--state=~/x`, and a torrc or a service

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use anyhow::{Context, Result};
 
-use crate::net::{self, Target, TargetError};
+use crate::net::{Target, TargetError};
 
 /// Reads a server's `--listen`, where a bare port means every address.
 pub(super) fn everywhere(text: &str) -> Result<SocketAddr> {
@@ -17,7 +17,7 @@ pub(super) fn local(text: &str) -> Result<SocketAddr> {
 }
 
 fn listen(text: &str, default: IpAddr) -> Result<SocketAddr> {
-    let address = net::listen_address(text, default);
+    let address = crate::text::listen_address(text, default);
     address.context("write IP:PORT, as in 127.0.0.1:2222 or [::]:8443, with a port up to 65535")
 }
 

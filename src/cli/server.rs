@@ -29,7 +29,9 @@ Common options:
   max-rate=BYTES                             the most per second that a client's shape may cost
   max-padding=BYTES                          the most per second that all sessions' padding may cost
   mtu=BYTES                                  with --udp, the largest datagram
-  metrics=PORT                               serve Prometheus metrics on 127.0.0.1
+  metrics=[IP:]PORT                          serve /metrics and /health, by default on 127.0.0.1
+  replay-store=FILE                          a file with the URL of a Redis that bridges on one key share
+  proxy-protocol=on proxy-from=IP+NET        read the PROXY header, by default only from loopback
 
 Examples:
   schlep server --listen '[::]:8443' --forward 127.0.0.1:22 --state ~/.schlep

@@ -36,8 +36,13 @@ impl Ticket {
         u64::from(self.hour) * HOUR > now + CLOCK_TOLERANCE
     }
 
+    /// A time after which the opening no longer passes.
+    pub(crate) fn expiry(self) -> u64 {
+        (u64::from(self.hour) + 1) * HOUR + CLOCK_TOLERANCE
+    }
+
     pub(crate) fn has_expired(self, now: u64) -> bool {
-        (u64::from(self.hour) + 1) * HOUR + CLOCK_TOLERANCE < now
+        self.expiry() < now
     }
 }
 

@@ -13,7 +13,9 @@ use super::admission::{Census, Doorkeeper, Place, Stranger};
 use super::driver::{Attachment, Driver};
 use super::metrics::{self, Metrics, Outcome};
 use super::process::os_rng;
-use super::{App, Link, ListenError, Socket, Target, listen, mux, raise_descriptor_limit};
+use super::{
+    App, Link, ListenError, Socket, Target, listen, mux, preflight, raise_descriptor_limit,
+};
 use crate::handshake::Cert;
 use crate::logging::Scrubbed;
 use crate::options::ServerOptions;
@@ -53,7 +55,8 @@ impl Bridge {
         options: ServerOptions,
     ) -> Result<Self, StateError> {
         let metrics = Arc::new(Metrics::default());
-        let doorkeeper = Doorkeeper::start(&state, claim, metrics.clone())?;
+        let store = options.replay_store.as_deref();
+        let doorkeeper = Doorkeeper::start(&state, claim, store, metrics.clone())?;
         let census = Arc::new(Census::new(raise_descriptor_limit()));
         let first_cert = state.newest_cert()?;
         Ok(Self(Arc::new(Shared {
@@ -109,12 +112,15 @@ impl Bridge {
         line
     }
 
-    /// Starts serving Prometheus metrics on loopback, if the options ask for them.
+    /// Starts serving Prometheus metrics and the health check, if the options ask for them.
     pub async fn serve_metrics(&self) -> Result<(), ListenError> {
         let Some(port) = self.0.options.metrics else {
             return Ok(());
         };
-        let listener = listen((Ipv4Addr::LOCALHOST, port).into())?;
+        let ip = self.0.options.metrics_ip;
+        let address = (ip.unwrap_or(Ipv4Addr::LOCALHOST.into()), port).into();
+        let listener = listen(address)?;
+        preflight::public_metrics(address);
         tokio::spawn(metrics::serve(
             listener,
             self.0.metrics.clone(),
@@ -134,6 +140,7 @@ impl Bridge {
         A: App,
     {
         let upstream = Arc::new(upstream);
+        let _listening = self.0.metrics.health.listening();
         loop {
             // The kernel's queue is not fair, so newcomers wait there only if the alternative is
             // to be evicted before their turn.
@@ -149,11 +156,24 @@ impl Bridge {
                 }
             };
             let _ = socket.set_nodelay(true);
-            let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
-            let stranger = self.stranger(socket, peer.ip(), Instant::now());
+            let mut peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
+            let mut stranger = self.stranger(socket, peer.ip(), Instant::now());
             let (bridge, upstream) = (self.clone(), upstream.clone());
             tokio::spawn(async move {
-                let may_mux = !bridge.0.options.refuse_mux;
+                let Shared {
+                    options,
+                    census,
+                    metrics,
+                    ..
+                } = &*bridge.0;
+                if options.balancers.include(peer.ip()) {
+                    match stranger.introduce(peer, census, metrics).await {
+                        Ok(Some(client)) => peer = client,
+                        Ok(None) => return stranger.hold(options.wire.close_every).await,
+                        Err(_) => return,
+                    }
+                }
+                let may_mux = !options.refuse_mux;
                 if let Some(link) = bridge.admit(stranger, peer.ip(), None, may_mux).await {
                     // Boxed, so that the task of a probe stays small.
                     Box::pin(async move { bridge.forward(link, peer, || upstream(peer)).await })
@@ -163,7 +183,8 @@ impl Bridge {
         }
     }
 
-    /// Runs the bridge's side of one connection. On TCP, set `TCP_NODELAY` first.
+    /// Runs the bridge's side of one connection. On TCP, set `TCP_NODELAY` first. Only
+    /// [`Self::serve`] reads a PROXY header.
     ///
     /// For a probe this returns only when the peer closes, so give each call a task of its own and
     /// no timeout: dropping it would close the socket, which tells the prober something.

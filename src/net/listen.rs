@@ -1,7 +1,7 @@
 //! Listening sockets, with errors that say what to do.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
@@ -42,19 +42,6 @@ impl ListenError {
             _ => "",
         }
     }
-}
-
-/// Reads `IP:PORT`, `localhost:PORT`, `*:PORT`, or a port alone, which is on `default`.
-pub(crate) fn listen_address(text: &str, default: IpAddr) -> Option<SocketAddr> {
-    let text = crate::text::plain(text).trim().to_ascii_lowercase();
-    let (host, port) = text.rsplit_once(':').unwrap_or(("", &text));
-    let ip = match host {
-        "" => default,
-        "localhost" => Ipv4Addr::LOCALHOST.into(),
-        "*" => Ipv6Addr::UNSPECIFIED.into(),
-        _ => return text.parse().ok(),
-    };
-    Some(SocketAddr::new(ip, port.parse().ok()?))
 }
 
 /// Listens on `address`, and for `[::]` on IPv4 too. Call it inside a runtime.

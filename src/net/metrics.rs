@@ -10,6 +10,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 
 use super::admission::Census;
+use super::health::Health;
 use crate::session::datagram::Drops;
 
 const MAX_REQUEST: usize = 8192;
@@ -31,15 +32,17 @@ pub(crate) enum Outcome {
     Refused,
     /// Its hello opened, but the rest never did.
     Unfinished,
-    /// The replay log could not be written.
+    /// The replay log or store could not be written.
     Unrecorded,
     /// Its shape did not fit in `max-padding`.
     OverBudget,
     /// There was no place for another session of its source.
     Full,
+    /// A load balancer sent no valid PROXY header.
+    BadHeader,
 }
 
-const OUTCOMES: [&str; 10] = [
+const OUTCOMES: [&str; 11] = [
     "established",
     "garbage",
     "short",
@@ -50,6 +53,7 @@ const OUTCOMES: [&str; 10] = [
     "unrecorded",
     "over_budget",
     "full",
+    "bad_header",
 ];
 
 #[derive(Default)]
@@ -61,6 +65,7 @@ pub(crate) struct Metrics {
     datagram_sessions: AtomicU64,
     /// Messages that a UDP bridge dropped: too large, and backed up.
     dropped: [AtomicU64; 2],
+    pub(super) health: Health,
     pub(super) sent: Traffic,
     pub(super) received: Traffic,
 }
@@ -134,6 +139,11 @@ impl Metrics {
                 single(sessions as u64 + self.datagram_sessions.load(Relaxed)),
             ),
             (
+                "healthy",
+                "Whether new clients can be answered.",
+                single(self.health.trouble(census).is_none().into()),
+            ),
+            (
                 "held_probes",
                 "Connections that are held without a session.",
                 single(held as u64),
@@ -197,7 +207,7 @@ pub(super) async fn serve(listener: TcpListener, metrics: Arc<Metrics>, census: 
             Ok((socket, _)) => {
                 scrapes.spawn(tokio::time::timeout(
                     SCRAPE_TIMEOUT,
-                    answer(socket, metrics.render(&census)),
+                    answer(socket, metrics.clone(), census.clone()),
                 ));
             }
             Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
@@ -205,19 +215,26 @@ pub(super) async fn serve(listener: TcpListener, metrics: Arc<Metrics>, census: 
     }
 }
 
-async fn answer(mut socket: TcpStream, text: String) -> std::io::Result<()> {
+async fn answer(
+    mut socket: TcpStream,
+    metrics: Arc<Metrics>,
+    census: Arc<Census>,
+) -> std::io::Result<()> {
     let mut request = Vec::new();
     while !request.ends_with(b"\r\n\r\n") && !request.ends_with(b"\n\n") {
         if request.len() > MAX_REQUEST || socket.read_buf(&mut request).await? == 0 {
             return Ok(());
         }
     }
-    let path = request
-        .strip_prefix(b"GET ")
-        .and_then(|rest| rest.split(|byte| b" ?".contains(byte)).next());
-    let (status, body) = match path {
-        Some(b"/" | b"/metrics") => ("200 OK", text.as_str()),
-        _ => ("404 Not Found", "try GET /metrics\n"),
+    let mut words = request.split(|byte| b" ?".contains(byte));
+    let (status, body) = match (words.next(), words.next()) {
+        (Some(b"GET"), Some(b"/" | b"/metrics")) => ("200 OK", metrics.render(&census)),
+        // Load balancers also ask with HEAD and OPTIONS.
+        (_, Some(b"/health")) => match metrics.health.trouble(&census) {
+            None => ("200 OK", "ok\n".into()),
+            Some(trouble) => ("503 Service Unavailable", format!("{trouble}\n")),
+        },
+        _ => ("404 Not Found", "try GET /metrics or /health\n".into()),
     };
     let response = format!(
         "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4\r\nContent-Length: {}\r\n\

@@ -61,6 +61,21 @@ pub(crate) fn loopback_only(bound: SocketAddr, shown: impl Display) -> Option<St
     })
 }
 
+/// Warns if a scanner may reach the metrics, which would tell it what this machine is.
+pub(super) fn public_metrics(address: SocketAddr) {
+    let is_private = match address.ip().to_canonical() {
+        IpAddr::V4(ip) => ip.is_loopback() || ip.is_private() || ip.is_link_local(),
+        IpAddr::V6(ip) => ip.is_loopback() || ip.is_unique_local() || ip.is_unicast_link_local(),
+    };
+    if !is_private {
+        log::warn!(
+            "whoever reaches the metrics on port {} learns that this is a bridge; give them a \
+             private address, or close the port in the firewall",
+            address.port()
+        );
+    }
+}
+
 /// Warns if nothing listens at `target`. A service that the system lists is not disturbed; any
 /// other over TCP gets one empty connection.
 pub(crate) async fn upstream(dialer: Dialer, target: Target, datagrams: bool) {

@@ -1,6 +1,7 @@
 //! The `key=value` options, which are the same in a torrc, a Bridge line and on the command line.
 
 mod bridge_line;
+mod cluster;
 mod error;
 mod pairs;
 mod roles;

@@ -62,6 +62,12 @@ impl<'a> Pairs<'a> {
         }
     }
 
+    pub(super) fn switch(&mut self, key: &'static str) -> Result<Option<bool>, OptionError> {
+        self.read(key, "on or off", |value| {
+            ["on", "off"].contains(&value).then_some(value == "on")
+        })
+    }
+
     /// An error for each option that nobody took, with the nearest of the `known` names.
     pub(super) fn unknown(self, known: &[&[&str]]) -> impl Iterator<Item = OptionError> {
         let known = known.concat();
@@ -69,15 +75,17 @@ impl<'a> Pairs<'a> {
             let key = quoted(&key);
             let hint = match nearest(&key, &known) {
                 _ if key == "iat-mode" => "it belongs to obfs4; use shape instead".into(),
-                _ if ["metrics", "profile"].contains(&&*key) => {
-                    "it is for a bridge; remove it".into()
-                }
+                _ if is_for_bridges(&key) => "it is for a bridge; remove it".into(),
                 Some(name) => format!("did you mean {name}?"),
                 None => format!("the options are {}", known.join(", ")),
             };
             OptionError::Unknown { key, hint }
         })
     }
+}
+
+fn is_for_bridges(key: &str) -> bool {
+    ["metrics", "profile"].contains(&key) || super::cluster::KEYS.contains(&key)
 }
 
 /// The one of the `known` names that `key` may be a slip for.

@@ -1,7 +1,10 @@
 //! The options of a client and of a bridge.
 
+use std::net::IpAddr;
+use std::path::PathBuf;
 use std::time::Duration;
 
+use super::cluster::{self, Balancers};
 use super::pairs::Pairs;
 use super::{OptionError, WireOptions, shape, values, wire};
 use crate::handshake::Cert;
@@ -46,7 +49,7 @@ impl ClientOptions {
             cert: cert.ok_or(OptionError::MissingCert)?.parse()?,
             wire: WireOptions::take(&mut pairs)?,
             handshake_timeout: wire::timeout(&mut pairs, "handshake-timeout")?,
-            mux: wire::mux(&mut pairs)?.unwrap_or(false),
+            mux: pairs.switch("mux")?.unwrap_or(false),
         };
         let unknown = pairs.unknown(CLIENT_KEYS);
         Ok((
@@ -79,13 +82,19 @@ impl ClientOptions {
 pub struct ServerOptions {
     /// The options that a client has too.
     pub wire: WireOptions,
-    /// `metrics`: the loopback port for Prometheus.
+    /// `metrics`: the port for Prometheus and the health check.
     pub metrics: Option<u16>,
+    /// The address before that port. The default is loopback.
+    pub(crate) metrics_ip: Option<IpAddr>,
     /// `max-padding`: the padding that all sessions together may cost, in bytes per second. The
     /// default counts only shapes other than the bridge's own.
     pub max_padding: Option<u64>,
     /// `mux=off`: no client may put many connections in one session.
     pub refuse_mux: bool,
+    /// `replay-store`: the file with the URL.
+    pub(crate) replay_store: Option<PathBuf>,
+    /// `proxy-protocol` and `proxy-from`.
+    pub(crate) balancers: Balancers,
 }
 
 impl ServerOptions {
@@ -101,17 +110,19 @@ impl ServerOptions {
                 "option {key} belongs in a client's Bridge line; remove it from the bridge's options"
             )));
         }
+        let metrics = cluster::metrics(&mut pairs)?;
         let options = Self {
             wire: WireOptions::take(&mut pairs)?,
-            metrics: pairs.read("metrics", "a port from 1 to 65535", |value| {
-                value.parse().ok().filter(|port| *port != 0)
-            })?,
+            metrics: metrics.map(|address| address.port()),
+            metrics_ip: metrics.map(|address| address.ip()),
+            replay_store: cluster::replay_store(&mut pairs)?,
+            balancers: Balancers::take(&mut pairs)?,
             max_padding: pairs.read(
                 "max-padding",
                 "a rate such as 6MB/s for bytes or 48Mb/s for bits",
                 values::rate,
             )?,
-            refuse_mux: wire::mux(&mut pairs)? == Some(false),
+            refuse_mux: pairs.switch("mux")? == Some(false),
         };
         if let (Some(shape), Some(_)) = (&options.wire.shape, &options.wire.persona)
             && !shape.has_persona()
@@ -125,6 +136,7 @@ impl ServerOptions {
             .unknown(&[
                 shape::KEYS,
                 wire::KEYS,
+                cluster::KEYS,
                 &["profile", "metrics", "max-padding", "mux"],
             ])
             .next()

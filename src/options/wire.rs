@@ -184,12 +184,6 @@ fn switch(pairs: &mut Pairs, key: &'static str, on: &str, off: &str) -> Result<b
         .unwrap_or(false))
 }
 
-pub(super) fn mux(pairs: &mut Pairs) -> Result<Option<bool>, OptionError> {
-    pairs.read("mux", "on or off", |value| {
-        ["on", "off"].contains(&value).then_some(value == "on")
-    })
-}
-
 fn persona(pairs: &mut Pairs) -> Result<Option<Persona>, OptionError> {
     let persona = pairs.take("persona").map(str::parse).transpose();
     persona.map_err(|error| OptionError::Conflict(format!("bad value for option persona: {error}")))

@@ -16,6 +16,7 @@ pub use directory::StateDir;
 pub(crate) use directory::{Claim, KeyWatch};
 pub use error::StateError;
 pub use keys::{MAX_KEYS, StoredKey, parse_keys};
+pub(crate) use profile::read_setting;
 pub use profile::server_options;
 pub(crate) use replay_log::ReplayLog;
 pub use replay_log::parse_replay_log;

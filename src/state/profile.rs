@@ -1,4 +1,4 @@
-//! The one option that names a file.
+//! The options that name a file.
 
 use std::io;
 use std::path::Path;
@@ -6,6 +6,19 @@ use std::path::Path;
 use super::{StateError, files};
 use crate::options::ServerOptions;
 use crate::shape::{Persona, Profile};
+
+const MAX_SETTING: usize = 8192;
+
+/// The text of a short file that an option names. `action` describes the reading, for errors.
+pub(crate) fn read_setting(path: &Path, action: &'static str) -> Result<String, StateError> {
+    let path = &crate::text::expand_home(path).map_err(StateError::io(action, path))?;
+    let error = match files::read(path, MAX_SETTING)? {
+        Some(bytes) if bytes.len() <= MAX_SETTING => return Ok(crate::text::decode(&bytes)),
+        Some(_) => io::Error::other("it is longer than 8 KiB; check the path"),
+        None => io::ErrorKind::NotFound.into(),
+    };
+    Err(StateError::io(action, path)(error))
+}
 
 /// Reads a bridge's options, and the file that `profile=` names.
 pub fn server_options(pairs: &[(String, String)]) -> Result<ServerOptions, StateError> {

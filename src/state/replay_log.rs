@@ -29,6 +29,8 @@ pub(crate) struct ReplayLog {
     /// Closed while it is replaced, and opened again if that failed.
     file: Option<File>,
     entries: usize,
+    /// The entries that the file could not take. They go in ahead of any other.
+    unwritten: Vec<[u8; ENTRY_LEN]>,
     opened_at: u64,
     next_expiry: Duration,
     unsynced: bool,
@@ -48,6 +50,7 @@ impl ReplayLog {
             path,
             file: Some(file),
             entries,
+            unwritten: Vec::new(),
             opened_at: now,
             next_expiry: EXPIRY_PERIOD,
             unsynced: false,
@@ -61,17 +64,39 @@ impl ReplayLog {
         if admission == Admission::Replay {
             return Ok(admission);
         }
-        if self.entries >= MAX_ENTRIES {
-            return self.compact().map(|()| admission);
+        // Past this the file is rewritten from the filter.
+        if self.entries + self.unwritten.len() <= MAX_ENTRIES {
+            self.unwritten.push(encode(ticket));
         }
-        // Seeking first writes over whatever a full disk left of the entry before.
+        self.catch_up().map(|()| admission)
+    }
+
+    /// Writes the tickets that the file lacks, so that a restart does not forget them.
+    pub(crate) fn catch_up(&mut self) -> Result<(), StateError> {
+        if self.unwritten.is_empty() {
+            return Ok(());
+        }
+        if self.entries + self.unwritten.len() > MAX_ENTRIES {
+            return self.compact();
+        }
+        // Seeking first writes over whatever a full disk left of the attempt before.
         let end = SeekFrom::Start(((1 + self.entries) * ENTRY_LEN) as u64);
-        self.file()
-            .and_then(|file| file.seek(end).and_then(|_| file.write_all(&encode(ticket))))
-            .map_err(StateError::io("write", &self.path))?;
-        self.entries += 1;
+        let entries = std::mem::take(&mut self.unwritten);
+        let written = self.file().and_then(|file| {
+            file.seek(end)?;
+            file.write_all(entries.as_flattened())
+        });
+        if let Err(error) = written {
+            self.unwritten = entries;
+            return Err(StateError::io("write", &self.path)(error));
+        }
+        self.entries += entries.len();
         self.unsynced = true;
-        Ok(admission)
+        Ok(())
+    }
+
+    pub(crate) fn tickets(&self) -> impl Iterator<Item = Ticket> {
+        self.filter.tickets()
     }
 
     /// Drops expired tickets once an hour. `uptime` is the steady time since [`Self::open`].
@@ -109,6 +134,7 @@ impl ReplayLog {
         self.file = None;
         self.file = Some(rewrite(&self.path, &self.filter)?);
         self.entries = self.filter.tickets().len();
+        self.unwritten = Vec::new();
         Ok(())
     }
 }

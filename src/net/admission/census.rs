@@ -3,7 +3,7 @@
 //! The choice looks at source and age alone. If it looked at what a peer had sent, the order of
 //! the closes would tell a prober which of its guesses the bridge liked.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -71,13 +71,23 @@ impl Census {
     pub(crate) fn enter(self: &Arc<Self>, peer: IpAddr) -> Option<Place> {
         let mut book = self.book();
         // A library's caller names no peer, and its streams may take no descriptor.
-        if 2 * book.live.len() >= self.descriptors && !self.is_cramped() && !peer.is_unspecified() {
+        if self.is_spent(&book) && !peer.is_unspecified() {
             let seat = book.live.yielding_to(source(peer))?;
             book.live.set(seat, None);
         }
         let (place, evict) = self.place(&mut book, peer);
         book.live.set(place.seat, Some(evict));
         Some(place)
+    }
+
+    /// Whether even a source without a session would be refused.
+    pub(crate) fn is_full(&self) -> bool {
+        let (book, nobody) = (self.book(), Ipv4Addr::UNSPECIFIED.into());
+        self.is_spent(&book) && book.live.yielding_to(nobody).is_none()
+    }
+
+    fn is_spent(&self, book: &Book) -> bool {
+        2 * book.live.len() >= self.descriptors && !self.is_cramped()
     }
 
     /// A place for one stream of a shared session, which counts as much as a session.
@@ -209,11 +219,17 @@ mod tests {
             std::iter::from_fn(|| census.enter([192, 0, 2, host].into())).collect()
         };
         let mut first = fill(1);
-        assert_eq!(first.len(), 300);
+        assert!(first.len() == 300 && !census.is_full());
         let second = fill(2);
         assert_eq!((second.len(), fill(1).len()), (150, 0));
         assert_eq!(evicted(&mut first), (150..300).collect::<Vec<_>>());
         drop((first, second));
         assert_eq!(census.counts(), (0, 0));
+
+        let one_each = (1..=300u32).map(|n| census.enter(n.to_be_bytes().into()));
+        let mut one_each: Vec<_> = one_each.collect();
+        assert!(census.is_full() && fill(1).is_empty());
+        one_each.pop();
+        assert!(!census.is_full());
     }
 }

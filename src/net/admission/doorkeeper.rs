@@ -4,14 +4,17 @@
 //! leaves a connection's own task free to answer a FIN equally fast whatever came before it.
 
 use std::fs::File;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
+use std::path::Path;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use tokio::sync::{Notify, oneshot};
 
 use super::queue::{Position, Queue};
+use super::store::Store;
 use crate::handshake::{Admission, Identity, Ticket};
+use crate::net::health::Fault;
 use crate::net::metrics::{Metrics, Outcome};
 use crate::state::{Claim, KeyWatch, ReplayLog, StateDir, StateError, unix_time};
 
@@ -40,6 +43,7 @@ struct Waiting<'d>(&'d Desk, Position);
 pub(crate) struct Door {
     keys: KeyWatch,
     log: ReplayLog,
+    store: Option<Store>,
     metrics: Arc<Metrics>,
 }
 
@@ -48,6 +52,7 @@ impl Doorkeeper {
     pub(crate) fn start(
         state: &StateDir,
         (claim, keys, log): Claim,
+        replay_store: Option<&Path>,
         metrics: Arc<Metrics>,
     ) -> Result<Self, StateError> {
         let desk = Arc::new(Desk {
@@ -56,9 +61,20 @@ impl Doorkeeper {
             shortened: Notify::new(),
         });
         let queue = desk.clone();
+        let refill = move || {
+            queue.push(Ipv4Addr::UNSPECIFIED.into(), Box::new(Door::refill_store));
+        };
+        let store = replay_store.map(|file| Store::start(file, metrics.clone(), refill));
+        let door = Door {
+            keys,
+            log,
+            store: store.transpose()?,
+            metrics,
+        };
+        let queue = desk.clone();
         let thread = std::thread::Builder::new()
             .name("doorkeeper".into())
-            .spawn(move || Door { keys, log, metrics }.work(&queue, claim))
+            .spawn(move || door.work(&queue, claim))
             .map_err(|error| StateError::Io {
                 action: "start a thread for",
                 path: state.path().into(),
@@ -157,34 +173,56 @@ impl Door {
         self.keys.identities()
     }
 
-    /// Whether the bridge may answer the opening that has this ticket.
-    pub(crate) fn admit(&mut self, ticket: Ticket) -> bool {
-        let refusal = match self.log.admit(ticket, unix_time()) {
-            Ok(Admission::Fresh) => return true,
-            Ok(Admission::Displaced) => {
-                log::warn!(
-                    "the replay filter is full and is forgetting its oldest entries; only a holder \
-                     of the Bridge line can fill it, so consider `schlep keys rotate` and `retire`"
-                );
-                return true;
+    /// Tells `verdict` whether the bridge may answer the opening that has this ticket. With a replay
+    /// store that comes later, from another thread.
+    pub(crate) fn admit(&mut self, ticket: Ticket, verdict: impl FnOnce(bool) + Send + 'static) {
+        match (self.record(ticket), &self.store) {
+            (Ok(()), Some(store)) => store.claim(ticket, Some(Box::new(verdict))),
+            (Ok(()), None) => verdict(true),
+            (Err(refusal), store) => {
+                // What this bridge could not answer, no other may answer to a recording.
+                if let (Outcome::Unrecorded, Some(store)) = (refusal, store) {
+                    store.claim(ticket, None);
+                }
+                self.metrics.count(refusal);
+                verdict(false);
             }
-            Ok(Admission::Replay) => Outcome::Replay,
+        }
+    }
+
+    /// Enters a ticket in the bridge's own filter and log.
+    fn record(&mut self, ticket: Ticket) -> Result<(), Outcome> {
+        match self.log.admit(ticket, unix_time()) {
+            Ok(Admission::Fresh) => {}
+            Ok(Admission::Displaced) => log::warn!(
+                "the replay filter is full and is forgetting its oldest entries; only a holder \
+                 of the Bridge line can fill it, so consider `schlep keys rotate` and `retire`"
+            ),
+            Ok(Admission::Replay) => return Err(Outcome::Replay),
             Err(error) => {
                 log::error!("answering no new client until the replay log can be written: {error}");
-                Outcome::Unrecorded
+                self.metrics.health.set(Fault::Log, true);
+                return Err(Outcome::Unrecorded);
             }
-        };
-        self.metrics.count(refusal);
-        false
+        }
+        self.metrics.health.set(Fault::Log, false);
+        Ok(())
+    }
+
+    fn refill_store(&mut self) {
+        if let Some(store) = &self.store {
+            store.refill(self.log.tickets().collect());
+        }
     }
 
     /// Counts an opening that was authentic but carried the wrong time, and remembers it if that
     /// time is yet to come.
     pub(crate) fn note_stale(&mut self, ticket: Ticket) {
         if !ticket.has_expired(unix_time())
-            && let Err(error) = self.log.admit(ticket, unix_time())
+            && !matches!(self.record(ticket), Err(Outcome::Replay))
+            && let Some(store) = &self.store
         {
-            log::error!("{error}");
+            store.claim(ticket, None);
         }
         log::info!(
             "ignored an old recording, or a client whose clock is more than 26 hours from ours"
@@ -211,6 +249,9 @@ impl Door {
                 continue;
             }
             maintained = Instant::now();
+            // A load balancer sends no client to a bridge that is ill, so none would find it well.
+            let is_behind = self.log.catch_up().is_err();
+            self.metrics.health.set(Fault::Log, is_behind);
             match self.log.maintain(unix_time(), started.elapsed()) {
                 // A slow disk must not hold up handshakes.
                 Ok(Some(file)) => {

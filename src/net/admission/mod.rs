@@ -2,7 +2,10 @@
 
 mod census;
 mod doorkeeper;
+mod proxy_header;
 mod queue;
+mod redis;
+mod store;
 mod stranger;
 
 pub(super) use census::{Census, Place};

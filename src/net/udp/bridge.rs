@@ -40,6 +40,9 @@ impl UdpBridge {
         for warning in check_options(&options.wire)? {
             log::warn!("{warning}");
         }
+        if options.balancers.are_named() {
+            log::warn!("ignoring proxy-protocol, which applies only without --udp");
+        }
         // Keeps it out of the Bridge line.
         options.wire.close_every = None;
         let state = StateDir::new(state);

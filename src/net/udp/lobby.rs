@@ -65,10 +65,11 @@ impl Lobby {
         }
         let (datagram, known) = (datagram.to_vec(), known());
         let (answer, waker) = (self.answer.clone(), self.waker.clone());
-        let job = move |door: &mut Door| {
-            let _ = answer.send((from, judge(door, &datagram, known)));
+        let verdict = move |knock| {
+            let _ = answer.send((from, knock));
             let _ = waker.wake();
         };
+        let job = move |door: &mut Door| judge(door, &datagram, known, verdict);
         doorkeeper.tell(from.address.ip(), job);
         self.places.take(from.address);
         self.waiting.insert(from, Vec::new());
@@ -86,13 +87,19 @@ impl Lobby {
     }
 }
 
-fn judge(door: &mut Door, datagram: &[u8], known: Option<Ticket>) -> Option<Knock> {
+fn judge(
+    door: &mut Door,
+    datagram: &[u8],
+    known: Option<Ticket>,
+    verdict: impl FnOnce(Option<Knock>) + Send + 'static,
+) {
     match screen(door.identities(), datagram, unix_time()) {
         Screening::Garbage => door.note_garbage(),
         Screening::Stale(ticket) => door.note_stale(ticket),
+        Screening::Knock(knock) if known == Some(knock.ticket()) => {}
         Screening::Knock(knock) => {
-            return (known != Some(knock.ticket()) && door.admit(knock.ticket())).then_some(knock);
+            return door.admit(knock.ticket(), |fresh| verdict(fresh.then_some(knock)));
         }
     }
-    None
+    verdict(None);
 }

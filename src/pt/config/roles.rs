@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use super::inputs::{Setting, unbracketed};
 use super::{ConfigError, Inputs, Mode, refuse};
-use crate::net::{self, Target};
+use crate::net::Target;
 use crate::options::ClientOptions;
 use crate::pt::NAME;
 use crate::pt::args::{self, ArgsError, Pairs};
@@ -57,7 +57,7 @@ impl ClientConfig {
         ) {
             (Some(address), _) => address,
             (None, Some(setting)) => {
-                match net::listen_address(setting.text()?, Ipv4Addr::LOCALHOST.into()) {
+                match crate::text::listen_address(setting.text()?, Ipv4Addr::LOCALHOST.into()) {
                     Some(address) => address,
                     None => return setting.refuse("must be IP:PORT, such as 127.0.0.1:1080"),
                 }
@@ -122,7 +122,7 @@ fn bind_address(inputs: &Inputs) -> Result<Option<SocketAddr>, ConfigError> {
     let mut addresses = BTreeMap::new();
     for entry in list.items()? {
         let read = |address: &str| match list.is_typed() {
-            true => net::listen_address(address, Ipv4Addr::UNSPECIFIED.into()),
+            true => crate::text::listen_address(address, Ipv4Addr::UNSPECIFIED.into()),
             false => address.parse().ok(),
         };
         let Some((name, Some(address))) = entry.split_once('-').map(|(n, a)| (n, read(a))) else {

@@ -163,7 +163,7 @@ impl Login {
 }
 
 /// Decodes Arti's `%HH`, and leaves any other `%` as tor wrote it.
-fn percent_decode(text: &str) -> Vec<u8> {
+pub(in crate::net) fn percent_decode(text: &str) -> Vec<u8> {
     let digit = |byte: &u8| char::from(*byte).to_digit(16);
     let mut decoded = Vec::new();
     let mut rest = text.as_bytes();

@@ -137,6 +137,7 @@ mod tests {
         assert_eq!(count("shape=constant", "shape=constant"), 1000);
         assert_eq!(count("shape=constant max-padding=6M", "shape=constant"), 71);
         assert_eq!(count("max-padding=0", "shape=random"), 1000);
+        assert_eq!(count("", "shape=pages"), 36);
         assert_eq!(count("", "shape=constant size=1 interval=1ms"), 9);
         assert_eq!(count("", "shape=constant size=4000 interval=1ms"), 1);
         assert_eq!(

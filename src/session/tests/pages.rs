@@ -104,7 +104,12 @@ fn opening_starts_no_round_and_a_cell_then_passes_at_once() {
 
 #[test]
 fn load_that_ends_the_opening_early_shows_no_more_than_its_class() {
-    for (seed, way) in (0..24).zip([Up, Down, Down].into_iter().cycle()) {
+    let loads = [
+        (Up, [100_000, 400_000]),
+        (Up, [25_000, 80_000]),
+        (Down, [25_000, 400_000]),
+    ];
+    for (seed, (way, [one, other])) in (0..48).zip(loads.into_iter().cycle()) {
         let wire = |len| {
             let delay = [10, 50, 150, 400][seed as usize % 4];
             let options = options("shape=pages");
@@ -121,7 +126,19 @@ fn load_that_ends_the_opening_early_shows_no_more_than_its_class() {
             );
             conduct
         };
-        assert!(wire(100_000) == wire(400_000), "seed {seed}");
+        assert!(wire(one) == wire(other), "seed {seed}");
+    }
+}
+
+#[test]
+fn path_too_slow_for_the_opening_still_carries_data_and_falls_silent() {
+    for seed in 0..12 {
+        let mut pair = settled([900, 1500, 2500][seed as usize % 3], seed);
+        fetch(&mut pair, 9000, 200_000);
+        pair.run_until(ms(START + 40_000));
+        assert_eq!(pair.bridge.received.len(), 9000, "seed {seed}");
+        assert_eq!(pair.client.received.len(), 200_000, "seed {seed}");
+        assert!(pair.client.fin.is_some() && pair.bridge.fin.is_some());
     }
 }
 

@@ -31,6 +31,8 @@ type Message = (Time, Direction, usize);
 struct Path {
     round_trip: u64,
     rough: bool,
+    /// If it is narrow, the bytes that it carries in a millisecond, up and down.
+    width: Option<[u32; 2]>,
     seed: u64,
 }
 
@@ -38,6 +40,7 @@ fn smooth(round_trip: u64) -> Path {
     Path {
         round_trip,
         rough: false,
+        width: None,
         seed: 0,
     }
 }
@@ -45,9 +48,9 @@ fn smooth(round_trip: u64) -> Path {
 fn rough_paths() -> impl Iterator<Item = Path> {
     [20, 100, 300, 800].into_iter().flat_map(|round_trip| {
         (0..8).map(move |seed| Path {
-            round_trip,
             rough: true,
             seed,
+            ..smooth(round_trip)
         })
     })
 }
@@ -74,7 +77,7 @@ impl End {
         self.writes.last().unwrap().0
     }
 
-    fn write(&mut self, now: Time, path: Path, rng: &mut Rng) {
+    fn write(&mut self, now: Time, from: usize, path: Path, rng: &mut Rng) {
         let Size::Paced(size) = self.schedule.next_write(now, self.backlog()) else {
             panic!("not paced")
         };
@@ -91,6 +94,11 @@ impl End {
                 piece = piece.min(rng.random_range(1..=size.max(3000)));
                 let stalls = rng.random_ratio(1, 200);
                 arrival += ms(rng.random_range(0..if stalls { 700 } else { 15 }));
+            }
+            if let Some(width) = path.width {
+                piece = piece.min(1448);
+                let free = self.in_flight.back().map_or(arrival, |earlier| earlier.0);
+                arrival = arrival.max(free) + ms(piece as u64) / width[from];
             }
             rest -= piece;
             match self.in_flight.back_mut() {
@@ -135,7 +143,7 @@ fn run(settings: Pages, path: Path, messages: &[Message]) -> [End; 2] {
                 .deadline(end.backlog())
                 .is_some_and(|due| due <= now)
             {
-                end.write(now, path, &mut rng);
+                end.write(now, from, path, &mut rng);
             }
             if let Some(&(_, size)) = end.in_flight.front().filter(|piece| piece.0 <= now) {
                 end.in_flight.pop_front();
@@ -178,7 +186,11 @@ fn loads_of_any_size_give_one_of_eight_wires() {
 
 #[test]
 fn loads_of_one_class_give_the_same_wire_on_any_path() {
-    for path in rough_paths() {
+    let narrow = [[25, 125], [25, 30], [5, 20]].map(|width| Path {
+        width: Some(width),
+        ..smooth(100)
+    });
+    for path in rough_paths().chain(narrow) {
         let [one, other] = [(20_000, 300), (330_000, 1000)].map(|(down, spread)| {
             let mut messages = load(down, spread, path.seed);
             // Requests follow the reply, so they find the round begun.
@@ -364,6 +376,22 @@ fn long_transfer_reaches_the_top_rate_either_way() {
             assert!(ends[0].last_write().abs_diff(ends[1].last_write()) < ms(1500));
         }
     }
+}
+
+#[test]
+fn well_timed_bursts_draw_about_twice_the_first_rate_at_most() {
+    let settings = Pages::default();
+    let (mut round, mut bytes) = (None::<Round>, 0);
+    for _ in 0..10_000 {
+        // The burst comes whenever the round would otherwise stop.
+        let now = round.unwrap_or_default();
+        let (size, rest) = match now.write(&settings, 0) {
+            (_, None) => now.write(&settings, UPLOAD),
+            goes_on => goes_on,
+        };
+        (round, bytes) = (rest, bytes + size as u64);
+    }
+    assert!(bytes / (10_000 / TICKS_PER_SECOND) < settings.rate() * 21 / 10);
 }
 
 #[test]

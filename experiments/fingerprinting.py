@@ -1,8 +1,10 @@
 """Website fingerprinting: which page was loaded, and what each shape pays to hide it."""
 
 import asyncio
+import math
 import subprocess
 import tempfile
+from collections import Counter
 from pathlib import Path
 from statistics import fmean
 
@@ -47,6 +49,14 @@ def _without_ends(wires: list[Wire]) -> list[Wire]:
     return [wire[wire[:, 0] < end] for wire in wires]
 
 
+def _variety(wires: list[Wire]) -> dict[str, str]:
+    """Count the wires that differ, which no classifier can get past."""
+    counts = Counter((wire * (1e6, 1)).round().tobytes() for wire in wires).values()
+    bits = sum(count * math.log2(len(wires) / count) for count in counts) / len(wires)
+    alone = sum(count == 1 for count in counts) / len(wires)
+    return {"Entropy of the wires": f"{bits:.1f} bits", "Unique wires": f"{alone:.1%}"}
+
+
 class Study:
     """The loads, and what has been found on them."""
 
@@ -62,12 +72,13 @@ class Study:
         """Fill in one shape's row."""
         options = SHAPES[name]
         replay = page_loads.replay(options, self.loads, self.scratch)
-        named = attack(replay.wires, self.pages)
+        wires = page_loads.without_openings(options, replay.wires, self.scratch)
+        named = attack(wires, self.pages)
         idle = page_loads.idle_day(options, self.scratch)
         cells = {}
         if name.startswith(("constant", "mimic")):
             cells["Named if it closes with the load"] = _accuracy([*named.values()])
-            named = attack(_without_ends(replay.wires), self.pages)
+            named = attack(_without_ends(wires), self.pages)
         accuracy = fmean(named.values())
         cells = {
             "Named": _accuracy([*named.values()]),
@@ -86,6 +97,8 @@ class Study:
             claim = f"an idle Tor client costs at most {MOST_IDLE / 1e6:.0f} MB a day with `pages`"
             self.findings.expect(idle <= MOST_IDLE, claim)
             self._judge("All pages", replay, self.payload, [*named.values()])
+            for column, text in _variety(wires).items():
+                self.findings.cell(HALVES, "All pages", column, text)
             self._judge_halves(named)
         day = idle + LOADS_A_DAY * replay.volume() / len(self.loads)
         return Point(name, accuracy, day, replay.slowdown)

@@ -13,19 +13,15 @@ TREES = 150
 HELD_OUT = 4
 CURVE_POINTS = 50
 SLOTS = np.arange(0, 15.1, 0.25)
-# Seconds. An opening on an instant path is over by then.
-OPENING = 1.0
+FIRST_WRITES = 20
+# Bytes. More than one Tor cell needs.
+LARGE = 1000
 QUANTILES = (0, 0.25, 0.5, 0.75, 1)
 
 Vector = NDArray[np.float64]
 
 
 def _totals(wire: Wire) -> Vector:
-    """Count with and without the opening, whose size differs from bridge to bridge."""
-    return np.concatenate([_counts(wire), _counts(wire[wire[:, 0] > OPENING])])
-
-
-def _counts(wire: Wire) -> Vector:
     sizes = wire[:, 1]
     up, down = sizes[sizes > 0], -sizes[sizes < 0]
     share = up.sum() / max(up.sum() + down.sum(), 1)
@@ -38,6 +34,16 @@ def _curve(wire: Wire) -> Vector:
     sent = np.abs(wire[:, 1]).cumsum()
     points = np.linspace(0, sent[-1], CURVE_POINTS)
     return np.asarray(np.interp(points, sent, wire[:, 1].cumsum()))
+
+
+def _start(wire: Wire) -> Vector:
+    """Give the times of each side's first writes and of its first large one, as k-FP does."""
+    parts = []
+    for mine in (wire[wire[:, 1] > 0], wire[wire[:, 1] < 0]):
+        times = mine[:FIRST_WRITES, 0]
+        parts.append(np.pad(times, (0, FIRST_WRITES - len(times))))
+        parts.append(np.append(mine[np.abs(mine[:, 1]) > LARGE, 0], 0)[:1])
+    return np.concatenate(parts)
 
 
 def _timing(wire: Wire) -> Vector:
@@ -55,13 +61,13 @@ def _timing(wire: Wire) -> Vector:
 def attack(wires: Sequence[Wire], pages: Sequence[int]) -> dict[int, bool]:
     """Return, by index, whether each held-out load was named.
 
-    Features that say nothing weaken a forest, so the attacker tries three sets and keeps the best.
+    Features that say nothing weaken a forest, so the attacker tries four sets and keeps the best.
     """
     labels = np.array(pages)
     tested = np.arange(len(wires)) % HELD_OUT == 0
     features = np.empty((len(wires), 0))
     results = []
-    for describe in (_totals, _curve, _timing):
+    for describe in (_totals, _start, _curve, _timing):
         features = np.hstack([features, [describe(wire) for wire in wires]])
         forest = RandomForestClassifier(TREES, min_samples_leaf=2, random_state=1)
         forest.fit(features[~tested], labels[~tested])

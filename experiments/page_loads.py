@@ -1,5 +1,6 @@
 """The page loads that SCHLEP_DATA names, and their wires under a shape."""
 
+import math
 import os
 import random
 import re
@@ -100,9 +101,25 @@ def replay(
         *map(str, traces),
     ]
     printed = subprocess.check_output(command, cwd=scratch, text=True)
-    slowdown = printed.split("Time to the end")[1].split("x")[0]
+    slowdown = re.search(r"Time to the end +([\d.]+)x", printed)
     wires = [read(scratch / "wires" / trace.name) for trace in traces]
-    return Replay(wires, float(slowdown))
+    return Replay(wires, float(slowdown[1]) if slowdown else math.nan)
+
+
+def without_openings(options: str, wires: Sequence[Wire], scratch: Path) -> list[Wire]:
+    """Keep what follows the start of each load, and count time from there.
+
+    Each wire of a `replay` has a bridge of its own, whose opening would be noise to a classifier.
+    A real observer is spared that. The same bridges, given one byte, show where the loads begin.
+    """
+    traces = [scratch / f"byte{index}" for index in range(len(wires))]
+    for trace in traces:
+        trace.write_text("0,s,1\n")
+    starts = (wire[-1, 0] for wire in replay(options, traces, scratch).wires)
+    return [
+        wire[wire[:, 0] > start] - (start, 0)
+        for wire, start in zip(wires, starts, strict=True)
+    ]
 
 
 def idle_day(options: str, scratch: Path) -> float:

@@ -21,4 +21,4 @@ sed "s|@BINDIR@|$prefix/bin|" "$top/packaging/schlep.service" |
     into lib/systemd/system/schlep.service
 install -m 644 "$top"/docs/*.md "$root/share/doc/schlep"
 install -m 644 "$top"/torrc-examples/* "$top/packaging/schlep.default" \
-    "$top/packaging/tor-schlep.apparmor" "$root/share/doc/schlep/examples"
+    "$top/packaging/tor-schlep.apparmor" "$top/packaging/haproxy.cfg" "$root/share/doc/schlep/examples"

@@ -103,6 +103,27 @@ fn payload_waits_for_okay_and_unknown_commands_are_skipped() {
 }
 
 #[test]
+fn behind_a_load_balancer_it_gets_the_address_in_the_proxy_header() {
+    let mut setup = Setup::with(|address| {
+        Launch::server("")
+            .env("EXTENDED_SERVER_PORT", address)
+            .env("AUTH_COOKIE_FILE", "cookie")
+            .env("SERVER_TRANSPORT_OPTIONS", "schlep:proxy-protocol=on")
+    });
+    setup.write_cookie(HEADER, [1; 32]);
+    let bridge = setup.bridge.address();
+    let balancer = crate::peers::serve(move |near| {
+        let far = TcpStream::connect(bridge)?;
+        send(&far, b"PROXY TCP6 2001:db8::7 ::1 50000 443\r\n");
+        crate::rig::relay::splice(&near, &far, |_, _| {})
+    });
+    let app = socks::with_args(&mut setup.client, &setup.bridge.args());
+    assert_eq!(socks::connect(&app, balancer), 0);
+    let client = admit(&accept(&setup.port), [1; 32]);
+    assert_eq!(client.to_string(), "[2001:db8::7]:50000");
+}
+
+#[test]
 fn it_wins_over_the_orport_and_gets_an_unmapped_client_address() {
     let (orport, plain) = listener();
     let mut setup = Setup::with(|address| {

@@ -124,6 +124,21 @@ fn first_sigint_stops_accepting_and_lets_sessions_finish_and_a_second_exits() {
 
 #[cfg(unix)]
 #[test]
+fn a_bridge_that_waits_for_its_sessions_to_end_fails_the_health_check() {
+    let metrics = crate::peers::free_address();
+    let options = format!("schlep:metrics={}", metrics.port());
+    let bridge = Launch::server(echo()).env("SERVER_TRANSPORT_OPTIONS", options);
+    let (mut client, mut bridge) = (Launch::client().start(), bridge.start());
+    let stream = socks::tunnel(&mut client, &mut bridge);
+    let health = || crate::rig::commands::get(metrics, "/health");
+    assert!(health().starts_with("HTTP/1.1 200 "));
+    bridge.process.signal("INT");
+    crate::process::until("it is unwell", || health().starts_with("HTTP/1.1 503 "));
+    assert_echoes(&stream);
+}
+
+#[cfg(unix)]
+#[test]
 fn the_parent_s_death_ends_the_process() {
     let launch = Launch::of("/bin/sh").managed();
     let mut launch = launch

@@ -61,6 +61,14 @@ pub fn server_command(listen: &str, forward: SocketAddr, state: &Path) -> Comman
     ])
 }
 
+/// The whole HTTP response.
+pub fn get(address: SocketAddr, path: &str) -> String {
+    let mut stream = connect(address);
+    let request = format!("GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n");
+    stream.write_all(request.as_bytes()).unwrap();
+    std::io::read_to_string(stream).unwrap()
+}
+
 /// A running `schlep server`.
 pub struct Server {
     pub process: Running,
@@ -109,6 +117,13 @@ impl Server {
         }
     }
 
+    pub fn metered_at(command: &mut Command, address: SocketAddr) -> Self {
+        Self {
+            metrics: Some(address),
+            ..Self::start(command.arg(format!("metrics={address}")))
+        }
+    }
+
     pub fn address(&self) -> SocketAddr {
         self.line.split(' ').nth(2).unwrap().parse().unwrap()
     }
@@ -140,10 +155,18 @@ impl Server {
     }
 
     pub fn scrape(&self) -> String {
-        let mut stream = connect(self.metrics.expect("the bridge is not metered"));
-        let request = b"GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n";
-        stream.write_all(request).unwrap();
-        std::io::read_to_string(stream).unwrap()
+        get(self.metrics.expect("the bridge is not metered"), "/metrics")
+    }
+
+    pub fn health(&self) -> String {
+        get(self.metrics.expect("the bridge is not metered"), "/health")
+    }
+
+    /// Waits for the health check to have this HTTP status.
+    #[track_caller]
+    pub fn becomes(&self, status: &str) {
+        let start = format!("HTTP/1.1 {status} ");
+        until(&start, || self.health().starts_with(&start));
     }
 
     #[track_caller]

@@ -13,6 +13,8 @@
 #![allow(clippy::print_stderr)]
 
 pub mod capture;
+#[cfg(target_os = "linux")]
+pub mod cluster;
 pub mod commands;
 pub mod datagrams;
 pub mod nat;

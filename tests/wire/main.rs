@@ -9,6 +9,8 @@ mod rig;
 use rig::{commands, peers, process, relay};
 
 #[cfg(target_os = "linux")]
+mod balancer;
+#[cfg(target_os = "linux")]
 mod crashes;
 mod endings;
 #[cfg(target_os = "linux")]
@@ -17,3 +19,5 @@ mod prober;
 mod probes;
 #[cfg(target_os = "linux")]
 mod sharing;
+#[cfg(target_os = "linux")]
+mod store;

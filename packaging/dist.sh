@@ -49,6 +49,7 @@ gather() {
 }
 
 pack_linux() {
+    install -D -m 644 packaging/haproxy.cfg "$stage/$name/packaging/haproxy.cfg"
     for example in torrc-examples/*; do
         sed 's|/usr/bin/schlep|/usr/local/bin/schlep|' "$example" >"$stage/$name/$example"
     done

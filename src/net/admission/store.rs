@@ -197,7 +197,7 @@ fn push(redis: &mut Redis, ticket: Ticket, now: u64) {
 }
 
 /// For how many seconds Redis is to keep a ticket. As a span, it does not need Redis's clock to be
-/// right, and it ends on the hour, so it is no record of who came when.
+/// right.
 fn stay(ticket: Ticket, now: u64) -> u64 {
     (ticket.expiry() + SKEW)
         .saturating_sub(now)

@@ -21,14 +21,17 @@ impl Ticket {
     /// The ticket of an opening. It is an `Err` if the client's clock is too far from `now`.
     pub(crate) fn new(ck1: &Key, client_time: u64, now: u64) -> Result<Self, Self> {
         let id = ck1.expand(&[b"schlep replay"]);
-        let ticket = Self {
+        let ticket = |hour: u64| Self {
             id: u64::from_be_bytes(std::array::from_fn(|i| id.as_bytes()[i])),
-            hour: u32::try_from(client_time / HOUR).unwrap_or(u32::MAX),
+            hour: u32::try_from(hour).unwrap_or(u32::MAX),
         };
+        // A stale hour is rounded away from now, or its ticket could push out one that was answered.
         if client_time.abs_diff(now) <= CLOCK_TOLERANCE {
-            Ok(ticket)
+            Ok(ticket(client_time / HOUR))
+        } else if client_time > now {
+            Err(ticket(client_time.div_ceil(HOUR)))
         } else {
-            Err(ticket)
+            Err(ticket((client_time / HOUR).saturating_sub(1)))
         }
     }
 
@@ -196,6 +199,13 @@ mod tests {
         );
         filter.expire(NOW + 1100 * HOUR);
         assert_eq!(filter.tickets().len(), 0);
+    }
+
+    #[test]
+    fn hello_that_is_stale_by_a_second_is_early_or_has_expired() {
+        let stale = |time| Ticket::new(&Key::from_bytes([1; 32]), time, NOW).unwrap_err();
+        assert!(stale(NOW + CLOCK_TOLERANCE + 1).is_early(NOW));
+        assert!(stale(NOW - CLOCK_TOLERANCE - 1).has_expired(NOW));
     }
 
     #[test]

@@ -24,6 +24,7 @@ const MIN_AGE: Duration = Duration::from_millis(50);
 
 pub(crate) struct Census {
     descriptors: usize,
+    most_live: usize,
     book: Mutex<Book>,
 }
 
@@ -50,8 +51,11 @@ impl Census {
     pub(crate) fn new(limit: usize) -> Self {
         // For listeners, files, and sockets that are evicted but not yet closed.
         let reserve = (limit / 32).clamp(48, 512);
+        let descriptors = limit.saturating_sub(reserve);
         Self {
-            descriptors: limit.saturating_sub(reserve),
+            descriptors,
+            // Each takes a port towards the upstream, and sharing must begin before those run out.
+            most_live: descriptors.div_ceil(2).min(ephemeral_ports() / 8 * 7),
             book: Mutex::default(),
         }
     }
@@ -67,7 +71,7 @@ impl Census {
         place
     }
 
-    /// A place for a session. Once sessions have every descriptor, it is another source's, or none.
+    /// A place for a session. Once all are taken, it is another source's, or none.
     pub(crate) fn enter(self: &Arc<Self>, peer: IpAddr) -> Option<Place> {
         let mut book = self.book();
         // A library's caller names no peer, and its streams may take no descriptor.
@@ -87,7 +91,7 @@ impl Census {
     }
 
     fn is_spent(&self, book: &Book) -> bool {
-        2 * book.live.len() >= self.descriptors && !self.is_cramped()
+        book.live.len() >= self.most_live && !self.is_cramped()
     }
 
     /// A place for one stream of a shared session, which counts as much as a session.
@@ -159,6 +163,18 @@ impl Census {
     }
 }
 
+/// How many connections the system can have open to one address and port.
+fn ephemeral_ports() -> usize {
+    let linux = || {
+        let range = std::fs::read_to_string("/proc/sys/net/ipv4/ip_local_port_range").ok()?;
+        let mut ends = range.split_whitespace().map(str::parse::<usize>);
+        let (first, last) = (ends.next()?.ok()?, ends.next()?.ok()?);
+        (last + 1).checked_sub(first)
+    };
+    // The default of Windows and macOS.
+    linux().unwrap_or(16_384)
+}
+
 impl Book {
     /// Returns when the next in line is old enough, and evicts it if it already is.
     fn evict(&mut self) -> Option<Instant> {
@@ -210,6 +226,15 @@ mod tests {
         census.make_room().await;
         assert_eq!(evicted(&mut held), [1, 2, 3]);
         assert_eq!(census.counts(), (1, 8));
+    }
+
+    #[test]
+    fn source_cannot_take_every_port_towards_the_upstream() {
+        let census = Arc::new(Census::new(1 << 20));
+        let enter = |host: u8| census.enter_stream([192, 0, 2, host].into());
+        let first: Vec<_> = std::iter::from_fn(|| enter(1)).collect();
+        assert!((ephemeral_ports() / 2..ephemeral_ports()).contains(&first.len()));
+        assert!(enter(2).is_some());
     }
 
     #[test]

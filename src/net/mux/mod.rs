@@ -23,6 +23,9 @@ const BRIDGE_STREAMS: usize = 384;
 /// What the windows of a session's fast streams may together grow by.
 const EXTRA_WINDOW: usize = 8 << 20;
 const LARGEST_FRAME: usize = 64 * 1024;
+/// Every frame holds whole cells, as every window does. yamux spends up to 200 bytes on keeping a
+/// frame, so a window of one-byte frames would take far more memory than its size.
+const CELL: usize = 128;
 
 fn connection(pipe: Pipe, mode: Mode) -> Connection<Pipe> {
     // Past this yamux ends the session. It also counts dropped streams whose RST has yet to leave.

@@ -14,6 +14,7 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Sleep, sleep};
 
+use super::CELL;
 use crate::net::App;
 use crate::net::buffer::Buffer;
 
@@ -22,6 +23,7 @@ const HEADER: usize = 12;
 const DATA: u8 = 0;
 const PING: u8 = 2;
 const ACK: u8 = 2;
+const FIN: u8 = 4;
 /// What yamux takes for the round trip. A window doubles when half of it is used in twice this.
 const ROUND_TRIP: Duration = Duration::from_millis(200);
 const INBOUND_LIMIT: usize = 256 * 1024;
@@ -36,7 +38,7 @@ pub(super) struct Appetite(Arc<AtomicUsize>);
 
 impl Appetite {
     pub(super) fn get(&self) -> usize {
-        self.0.load(Relaxed).max(LEAST_APPETITE)
+        self.0.load(Relaxed).max(LEAST_APPETITE) / CELL * CELL
     }
 }
 
@@ -230,6 +232,10 @@ impl futures::AsyncRead for Pipe {
                 return Poll::Ready(Ok(0));
             };
             match frame_len(header) {
+                // No peer of ours sends these. After a FIN, yamux wakes nobody when the session ends.
+                Some(len) if header[3] & FIN != 0 || (len - HEADER) % CELL != 0 => {
+                    return Poll::Ready(Err(io::ErrorKind::InvalidData.into()));
+                }
                 Some(len) => this.unread = len,
                 None => queue.consume(HEADER),
             }

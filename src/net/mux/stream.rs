@@ -2,7 +2,8 @@
 //!
 //! yamux shows a reader the same end for FIN, RST and a lost session, and sends FIN for some streams
 //! that are merely dropped. So its FIN is never used. A stream holds chunks, each after a four-byte
-//! mark, and only the mark END is a clean end. Dropping a stream, whole or not, sends RST.
+//! mark and filled up to whole cells, and only the mark END is a clean end. Dropping a stream, whole
+//! or not, sends RST.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
@@ -14,6 +15,7 @@ use bytes::{Buf, Bytes};
 use futures::{AsyncWrite as _, AsyncWriteExt, StreamExt};
 use tokio::time::{Instant, Sleep, sleep_until};
 
+use super::CELL;
 use super::pipe::Appetite;
 use crate::net::App;
 use crate::net::buffer::Buffer;
@@ -34,7 +36,9 @@ pub(super) async fn refuse(mut stream: yamux::Stream, reason: SessionError) {
         SessionError::UpstreamDown => UPSTREAM_DOWN,
         _ => FULL,
     };
-    let _ = stream.write_all(&mark.to_be_bytes()).await;
+    let mut cell = [0; CELL];
+    cell[..MARK].copy_from_slice(&mark.to_be_bytes());
+    let _ = stream.write_all(&cell).await;
 }
 
 /// Returns when `app` has been closed. Unless its stream was whole, that is with a reset.
@@ -71,25 +75,22 @@ pub(super) async fn carry(
 #[derive(Default)]
 struct Chunks {
     pieces: VecDeque<Bytes>,
-    mark: Vec<u8>,
     /// What has yet to come of the current chunk.
     left: usize,
     ending: Option<Result<(), SessionError>>,
 }
 
 impl Chunks {
+    /// `bytes` is whole cells.
     fn add(&mut self, mut bytes: Bytes) {
         while !bytes.is_empty() && self.ending.is_none() {
             if self.left > 0 {
                 let piece = bytes.split_to(self.left.min(bytes.len()));
                 self.left -= piece.len();
                 self.pieces.push_back(piece);
-                continue;
-            }
-            self.mark.push(bytes.get_u8());
-            if let Ok(mark) = <[u8; MARK]>::try_from(&self.mark[..]) {
-                self.mark.clear();
-                match u32::from_be_bytes(mark) {
+                bytes.advance(bytes.len() % CELL);
+            } else {
+                match bytes.get_u32() {
                     END => self.ending = Some(Ok(())),
                     UPSTREAM_DOWN => self.ending = Some(Err(SessionError::UpstreamDown)),
                     FULL => self.ending = Some(Err(SessionError::Full)),
@@ -185,6 +186,8 @@ impl Carrier {
                 self.outbound.contents()[..MARK].copy_from_slice(&(len as u32).to_be_bytes());
             }
         }
+        let filling = self.outbound.len().wrapping_neg() % CELL;
+        self.outbound.tail(filling).extend(&[0; CELL][..filling]);
         true
     }
 
@@ -215,10 +218,16 @@ impl Carrier {
             self.app.reset_on_drop(false);
             Pin::new(&mut *self.app).poll_shutdown(cx).map_ok(|()| 0)
         } else {
-            return false;
+            match Pin::new(&mut *self.app).poll_flush(cx) {
+                Poll::Ready(Ok(())) => return false,
+                flushing => flushing.map_ok(|()| 0),
+            }
         };
         match written {
-            Poll::Pending => return false,
+            Poll::Pending => {
+                self.last_activity = Instant::now();
+                return false;
+            }
             Poll::Ready(Ok(_)) if self.inbound.pieces.is_empty() => self.writing = Half::Ended,
             Poll::Ready(Ok(0)) => self.writing = Half::Failed,
             Poll::Ready(Ok(len)) => {

@@ -7,20 +7,23 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use rand::{RngExt, SeedableRng};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, duplex, split};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufWriter, duplex, split};
 use tokio::sync::{Mutex, mpsc};
+use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::client::Shared;
 use super::*;
-use crate::net::App;
 use crate::net::admission::Census;
 use crate::net::driver::tests::tcp::{End, Path};
 use crate::net::driver::tests::{caller, options, seconds, spawn};
+use crate::net::{App, Plain};
 use crate::session::Session;
 use crate::shape::{Constant, Rng, Shape, Time};
 
 const ONE_WAY: Duration = Duration::from_millis(50);
+const SYN: u8 = 1;
+const FIN: u8 = 4;
 const HOUR: Duration = Duration::from_secs(3600);
 
 /// One direction of the wire.
@@ -269,7 +272,9 @@ async fn garbage_from_an_authenticated_peer_never_panics() {
     for _ in 0..200 {
         let (pipe, mut end, appetite) = Pipe::new();
         for _ in 0..20 {
-            let [kind, flags, id, len] = [3, 16, 4, 9].map(|most| rng.random_range(0..most));
+            let [kind, flags, id, len] = [3, 16, 4, 2].map(|most| rng.random_range(0..most));
+            // Whole cells and no FIN, or the pipe would let little through.
+            let (flags, len) = (flags & !FIN, len * 128);
             let mut frame = vec![0, kind, 0, flags, 0, 0, 0, id, 0, 0, 0, len];
             let body = (0..len).map(|_| [0, 0, 1, 255][rng.random_range(0..4)]);
             frame.extend(body.filter(|_| kind == 0));
@@ -286,4 +291,69 @@ async fn garbage_from_an_authenticated_peer_never_panics() {
             let _ = timeout(seconds(60), carried).await.unwrap().unwrap();
         }
     }
+}
+
+/// A frame of data for stream 1.
+fn frame(flags: u8, body: &[u8]) -> Vec<u8> {
+    let len = (body.len() as u32).to_be_bytes();
+    [&[0, 0, 0, flags, 0, 0, 0, 1], &len[..], body].concat()
+}
+
+/// A bridge that has been sent `frames` and carries their first stream to `app`. Returns the tasks
+/// of the session and of the stream.
+async fn bridge_given(frames: &[u8], app: impl App) -> (pipe::End, [JoinHandle<()>; 2]) {
+    let (pipe, mut end, appetite) = Pipe::new();
+    end.write_all(frames).await.unwrap();
+    let mut connection = connection(pipe, Mode::Server);
+    let first = poll_fn(|cx| connection.poll_next_inbound(cx)).await;
+    let session = async move {
+        while let Some(Ok(_)) = poll_fn(|cx| connection.poll_next_inbound(cx)).await {}
+    };
+    let carried = async move {
+        if let Some(Ok(stream)) = first {
+            let _ = stream::carry(stream, Box::new(app), appetite).await;
+        }
+    };
+    (end, [tokio::spawn(session), tokio::spawn(carried)])
+}
+
+#[tokio::test(start_paused = true)]
+async fn stream_with_a_fin_does_not_outlive_its_session() {
+    for frames in [
+        frame(SYN | FIN, &[]),
+        [frame(SYN, &[]), frame(FIN, &[])].concat(),
+        vec![0, 1, 0, SYN | FIN, 0, 0, 0, 1, 0, 0, 0, 0],
+    ] {
+        let [ours, _theirs] = Path::default().ends();
+        let (end, [_, stream]) = bridge_given(&frames, ours).await;
+        sleep(seconds(1)).await;
+        drop(end);
+        timeout(HOUR, stream).await.unwrap().unwrap();
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn frame_that_costs_more_memory_than_window_ends_the_session() {
+    for (len, ends) in [(1, true), (127, true), (128, false), (129, true)] {
+        let [ours, _theirs] = Path::default().ends();
+        let frames = [frame(SYN, &[]), frame(0, &vec![1; len])].concat();
+        let (_end, [session, _]) = bridge_given(&frames, ours).await;
+        assert_eq!(timeout(HOUR, session).await.is_ok(), ends, "{len}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn application_that_buffers_is_flushed_and_waited_for() {
+    let tunnel = Tunnel::new(Shape::Off).await;
+    let (ours, mut near) = duplex(100);
+    let buffered = Plain(BufWriter::new(ours));
+    assert!(tunnel.shared.offer(Box::new(buffered)).is_none());
+    let mut far = tunnel.upstreams.lock().await.recv().await.unwrap();
+    far.write_all(&payload(1000)).await.unwrap();
+    near.shutdown().await.unwrap();
+    timeout(HOUR, near.read_u8()).await.unwrap().unwrap();
+    sleep(HOUR).await;
+    far.shutdown().await.unwrap();
+    sleep(HOUR).await;
+    assert_eq!(near.read_to_end(&mut Vec::new()).await.unwrap(), 999);
 }

@@ -192,6 +192,7 @@ impl UdpClient {
                     if let Some((flow, ())) =
                         senders.find_or_open(now, (from.address.ip(), from), |_| (), |_| Some(()))
                     {
+                        self.destination.note_message();
                         self.client.send(now, flow, &buffer[..len]);
                         self.write(reactor, now);
                     }

@@ -29,6 +29,8 @@ pub(super) struct Destination {
     lookup: Option<mpsc::Receiver<Lookup>>,
     /// Whether a lookup has ended since the latest handshake began.
     looked_up: bool,
+    /// Changes of bridge since the latest message or session.
+    moves: usize,
 }
 
 struct Bridges {
@@ -55,6 +57,7 @@ impl Destination {
             failing: false,
             lookup: None,
             looked_up: false,
+            moves: 0,
         }
     }
 
@@ -149,8 +152,14 @@ impl Destination {
                 .is_some_and(|other| !other.resting)
     }
 
+    /// A message earns one pass through the list. Without that bound a long list would be swept for
+    /// ever, since its first bridge has rested by the time that its last fails.
+    pub(super) fn note_message(&mut self) {
+        self.moves = 0;
+    }
+
     pub(super) fn worked(&mut self) {
-        (self.failures, self.failing) = (0, false);
+        (self.failures, self.failing, self.moves) = (0, false, 0);
         if let Some(bridges) = &self.bridges {
             bridges.roster.worked(&bridges.route);
         }
@@ -201,13 +210,37 @@ impl Destination {
             };
         };
         log::warn!("leaving {} for {}", bridges.route, choice.route);
+        let (moves, lines) = (self.moves + 1, bridges.roster.routes().len());
         *self = Self::at(Bridges {
             route: choice.route.clone(),
             ..bridges
         });
+        self.moves = moves;
         Move {
             route: Some(choice.route),
-            promising: !choice.resting,
+            promising: !choice.resting && moves < lines,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::net::roster::tests::routes;
+
+    #[tokio::test(start_paused = true)]
+    async fn message_earns_one_pass_through_a_long_list() {
+        let (roster, all) = (Arc::new(Roster::default()), routes(&Vec::from_iter(1..=64)));
+        roster.replace(all.clone());
+        let mut destination = Destination::among(roster, all[0].clone());
+        for _ in 0..2 {
+            destination.note_message();
+            let mut tries = 1;
+            while tries < 1000 && destination.failed().promising {
+                tokio::time::sleep(Duration::from_secs(5)).await;
+                tries += 1;
+            }
+            assert_eq!(tries, 64);
         }
     }
 }

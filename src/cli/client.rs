@@ -6,16 +6,17 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use clap::{ArgGroup, Args};
-use tokio::io::AsyncWriteExt;
 use tokio::sync::mpsc;
+use tokio::time::timeout;
 
 use super::address;
 use super::lines::{Lines, Source};
-use super::stdio::Stdio;
+use super::stdio::{self, Stdio};
 use crate::net::mux::Pool;
 use crate::net::roster::Roster;
 use crate::net::udp::{Port, UdpClient};
 use crate::net::{self, App, Link};
+use crate::session::SessionError;
 use crate::state::last_bridge;
 
 const EXAMPLES: &str = "\
@@ -31,6 +32,8 @@ Examples:
 
 /// How often a UDP client looks at its file. Over TCP, each connection does.
 const FILE_POLL: Duration = Duration::from_secs(1);
+/// A session that closes by agreement is gone well within this.
+const PROMPT_CLOSE: Duration = Duration::from_secs(1);
 
 /// Carry local connections to the service behind a bridge
 #[derive(Args)]
@@ -119,36 +122,42 @@ async fn serve_udp(address: SocketAddr, mut source: Source) -> Result<()> {
     match client.serve(port).await? {}
 }
 
-async fn carry_stdio(mut source: Source) -> Result<()> {
+async fn carry_stdio(source: Source) -> Result<()> {
+    let outcome = relay_stdio(source).await;
+    // To exit now would close a wire at a time that a censor can provoke and recognise. So the user
+    // hears first, and each session, a race's losers included, closes on its random timer.
+    if timeout(PROMPT_CLOSE, Link::all_closed()).await.is_err() {
+        if let Err(error) = &outcome {
+            log::error!("{error}");
+        }
+        let _ = stdio::close_stdout();
+        Link::all_closed().await;
+    }
+    outcome
+}
+
+async fn relay_stdio(mut source: Source) -> Result<()> {
     let roster = roster_of(&mut source)?;
     let routes = roster.routes();
     let named = |id: String| routes.iter().find(|route| route.id == id);
     let recalled = last_bridge::recall().into_iter().find_map(named);
     recalled.inspect(|route| roster.worked(route));
-    let mut stdio = Stdio::new()?;
-    match roster.connect(&source.dialer, false).await {
-        Ok((route, link)) => {
-            if recalled
-                .or(routes.first())
-                .is_some_and(|first| first.id != route.id)
-            {
-                last_bridge::remember(&route.id);
-            }
-            let closed = link.closed();
-            let outcome = link.relay(stdio).await;
-            closed.await;
-            Ok(outcome?)
-        }
-        Err(unreached) => {
-            let error = anyhow!("{unreached}");
-            if unreached.lingers() {
-                // To exit now would close the wire at a fixed time, which a censor can provoke and
-                // recognise. So the user hears first, and the session closes on its random timer.
-                log::error!("{error}");
-                let _ = stdio.shutdown().await;
-            }
-            Link::all_closed().await;
-            Err(error)
-        }
+    let stdio = Stdio::new()?;
+    let connected = roster.connect(&source.dialer, false).await;
+    let (route, link) = connected.map_err(|unreached| anyhow!("{unreached}"))?;
+    if recalled
+        .or(routes.first())
+        .is_some_and(|first| first.id != route.id)
+    {
+        last_bridge::remember(&route.id);
     }
+    let outcome = link.relay(stdio).await;
+    // The next run starts one line further on, so that it comes to each in turn.
+    let mut onward = routes.iter().cycle().skip_while(|r| r.id != route.id);
+    if let (Err(SessionError::UpstreamDown), Some(next)) = (outcome, onward.nth(1))
+        && next.id != route.id
+    {
+        last_bridge::remember(&next.id);
+    }
+    Ok(outcome?)
 }

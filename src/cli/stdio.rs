@@ -75,7 +75,7 @@ impl AsyncWrite for Stdio {
 
 /// Lets the reader see the end while this process goes on.
 #[cfg(unix)]
-fn close_stdout() -> io::Result<()> {
+pub(super) fn close_stdout() -> io::Result<()> {
     use filedescriptor::{FileDescriptor, StdioDescriptor};
     // A socket may be standard input as well, and would then stay open.
     let _ = socket2::SockRef::from(&io::stdout()).shutdown(std::net::Shutdown::Write);
@@ -87,6 +87,6 @@ fn close_stdout() -> io::Result<()> {
 
 /// Here the reader sees the end only when this process exits.
 #[cfg(not(unix))]
-fn close_stdout() -> io::Result<()> {
+pub(super) fn close_stdout() -> io::Result<()> {
     Ok(())
 }

@@ -1,8 +1,8 @@
 //! A client's bridges: which one to try next, and what has become of each.
 //!
 //! To touch every bridge would show them all to a censor, so a client keeps to one while it works.
-//! Only a connection that is not yet made moves on. Nothing here hears how a session ended, so
-//! tampering with one cannot start another.
+//! Only a connection that is not yet made moves on. Of how a session ended, nothing is heard here but
+//! the bridge's own word that its upstream is down, so tampering with one cannot start another.
 
 use std::fmt;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -55,7 +55,7 @@ impl fmt::Display for Route {
 }
 
 #[derive(Default)]
-pub(crate) struct Roster(Mutex<State>);
+pub(crate) struct Roster(Arc<Mutex<State>>);
 
 #[derive(Default)]
 struct State {
@@ -84,6 +84,8 @@ pub(super) struct Choice {
     pub(super) route: Arc<Route>,
     /// It failed a moment ago, and is chosen only because there is no other.
     pub(super) resting: bool,
+    /// It has not worked since it last failed.
+    suspect: bool,
 }
 
 impl Roster {
@@ -130,6 +132,7 @@ impl Roster {
         Some(Choice {
             route: best.route.clone(),
             resting: best.resting_since().is_some(),
+            suspect: best.failed.is_some(),
         })
     }
 
@@ -178,8 +181,12 @@ impl Roster {
                 self.failed(previous);
             }
             // While all rest, a connection tries only one, or an eager application would sweep them.
-            let Choice { route, resting } = self.choose(&tried).filter(|_| !all_rest)?;
-            all_rest = resting && tried.is_empty();
+            let choice = self.choose(&tried).filter(|_| !all_rest)?;
+            all_rest = choice.resting && tried.is_empty();
+            let (route, wary) = (
+                choice.route,
+                several && (choice.suspect || !tried.is_empty()),
+            );
             if let Some(previous) = tried.last() {
                 log::warn!("{previous} does not connect; trying {route}");
             }
@@ -187,7 +194,7 @@ impl Roster {
             let drawn = Duration::from_millis(os_rng().random_range(HEAD_START));
             let head_start = drawn.max(forecast::handshake_allowance(&route.options.wire));
             let attempt = async move {
-                let opened = open(&route, dialer, several, may_mux && route.options.mux).await;
+                let opened = open(&route, dialer, wary, may_mux && route.options.mux).await;
                 if let Some(failure) = opened.as_ref().err().filter(|_| several) {
                     log::warn!("{route}: {failure}");
                 }
@@ -197,16 +204,33 @@ impl Roster {
         });
         let (route, link) = won.await.map_err(Unreached)?;
         self.worked(&route);
+        if several {
+            self.leave_if_upstream_is_down(route.clone(), &link);
+        }
         Ok((route, link))
+    }
+
+    /// Sends the next connection elsewhere. Only an authenticated ABORT does that, never a stall.
+    fn leave_if_upstream_is_down(&self, route: Arc<Route>, link: &Link) {
+        let (roster, mut status) = (Self(self.0.clone()), link.0.status.clone());
+        tokio::spawn(async move {
+            let word = status.wait_for(|status| status.upstream_ready || status.error.is_some());
+            let error = word.await.ok().and_then(|status| status.error);
+            if error == Some(SessionError::UpstreamDown) {
+                roster.failed(&route);
+                roster.state().current.take_if(|old| old.id == route.id);
+            }
+        });
     }
 }
 
-/// With `several` bridges, one whose upstream is down has not connected. Finding that out costs a
-/// round trip, which a lone bridge is spared.
-async fn open(route: &Route, dialer: &Dialer, several: bool, mux: bool) -> Result<Link, Failure> {
+/// If `wary`, a bridge has not connected until its upstream has. That wait costs a round trip, and
+/// the application's first message then misses its flight in the persona's script. So it comes only
+/// after a failure.
+async fn open(route: &Route, dialer: &Dialer, wary: bool, mux: bool) -> Result<Link, Failure> {
     let socket = dialer.dial(&route.target).await?;
     let mut link = link::connect_asking(socket, &route.options, mux).await?;
-    if several {
+    if wary {
         let patience = UPSTREAM_PATIENCE + forecast::handshake_allowance(&route.options.wire);
         let reached = timeout(patience, link.upstream()).await;
         reached.unwrap_or(Err(SessionError::UpstreamDown))?;
@@ -225,15 +249,6 @@ enum Failure {
 /// No bridge gave a session.
 pub(crate) struct Unreached(Vec<Failure>);
 
-impl Unreached {
-    /// Whether a session is still open because its bridge was silent.
-    pub(crate) fn lingers(&self) -> bool {
-        self.0
-            .iter()
-            .any(|failure| matches!(failure, Failure::Session(SessionError::NoAnswer)))
-    }
-}
-
 impl fmt::Display for Unreached {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.0[..] {
@@ -248,11 +263,11 @@ impl fmt::Display for Unreached {
 }
 
 #[cfg(test)]
-mod tests {
+pub(super) mod tests {
     use super::*;
     use crate::handshake::Identity;
 
-    fn routes(ports: &[u16]) -> Vec<Arc<Route>> {
+    pub(in crate::net) fn routes(ports: &[u16]) -> Vec<Arc<Route>> {
         let route = |&port: &u16| Route {
             number: port.into(),
             id: port.to_string(),

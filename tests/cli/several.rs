@@ -3,6 +3,7 @@
 use std::fs;
 use std::io::{Read, Write};
 use std::net::{TcpStream, UdpSocket};
+use std::time::Duration;
 
 use serde_json::Value;
 use tempfile::TempDir;
@@ -10,7 +11,7 @@ use tempfile::TempDir;
 use crate::commands::{Client, Server, check, fails, schlep, text};
 use crate::datagrams::{self, receive};
 use crate::peers::{
-    Greeted, assert_turned_away, connect, counted, greeter, refusing, serve, swallow,
+    Greeted, assert_turned_away, connect, counted, greeter, listener, refusing, serve, swallow,
 };
 use crate::process::{Running, eventually, pause, until};
 
@@ -53,6 +54,63 @@ fn client_passes_dead_bridges_within_one_connection_and_then_keeps_to_the_live_o
         assert!(client.process.output().contains("skipping Bridge line 2"));
         (silent_count(), spare_count()) == (1, 0)
     });
+}
+
+#[test]
+fn first_choice_gets_the_application_at_once_and_is_left_if_its_upstream_is_down() {
+    let ((_held, closed), live) = (refusing(), named("a"));
+    let no_upstream = Server::new(closed, &[]);
+    let mut client = Client::new(&[&no_upstream.line, &live.line]);
+    assert_turned_away(client.address);
+    client.process.wait_for("upstream");
+    // Longer than a failed bridge rests.
+    std::thread::sleep(Duration::from_secs(6));
+    assert_eq!(session(&client).1, 'a');
+}
+
+#[test]
+fn stdio_gets_past_bridges_without_an_upstream_one_run_at_a_time() {
+    let (home, (_held, closed)) = (TempDir::new().unwrap(), refusing());
+    let ([a, b], live) = ([(); 2].map(|()| Server::new(closed, &[])), named("hello\n"));
+    let mut command = schlep(&["client", "--stdio", &a.line, &b.line, &live.line]);
+    command.env("XDG_RUNTIME_DIR", home.path());
+    (0..2).for_each(|_| fails(&mut command, &["upstream"]));
+    Running::start(&mut command).wait_for("hello");
+}
+
+/// Runs `--stdio` with no input until its output ends, which must be well before it exits.
+fn stdio_that_lingers(args: &[&str]) -> Running {
+    let (home, mut command) = (TempDir::new().unwrap(), schlep(&["client", "--stdio"]));
+    command.args(args).env("XDG_RUNTIME_DIR", home.path());
+    let mut client = Running::start_with(&mut command, |c| c.stdout(std::process::Stdio::piped()));
+    client.close_stdin();
+    std::io::read_to_string(client.child.stdout.take().unwrap()).unwrap();
+    std::thread::sleep(Duration::from_secs(2));
+    assert!(client.child.try_wait().unwrap().is_none());
+    client
+}
+
+#[test]
+fn stdio_lets_the_loser_of_a_race_close_in_its_own_time() {
+    let ((silent, address), live) = (listener(), named("a"));
+    let mut client = stdio_that_lingers(&[&live.line_to(address), &live.line]);
+    drop(silent);
+    assert!(client.wait_for_exit().success());
+}
+
+#[test]
+fn stdio_tells_of_a_stall_before_its_wire_closes() {
+    let live = Server::new(greeter(), &["shape=off"]);
+    let bridge = live.address();
+    // Only the client's first flight gets through.
+    let path = serve(move |mut near| {
+        let (mut far, mut flight) = (connect(bridge), [0; 4096]);
+        let len = near.read(&mut flight)?;
+        far.write_all(&flight[..len])?;
+        std::io::copy(&mut far, &mut near).map(drop)
+    });
+    let client = stdio_that_lingers(&[&live.line_to(path), "handshake-timeout=2s"]);
+    assert_ne!(client.stderr(), "");
 }
 
 #[test]

@@ -152,6 +152,12 @@ impl Roster {
         });
     }
 
+    /// For a bridge that has said that its upstream is down: it is no longer the one to keep to.
+    pub(super) fn leave(&self, route: &Route) {
+        self.failed(route);
+        self.state().current.take_if(|old| old.id == route.id);
+    }
+
     fn record(&self, route: &Route, outcome: impl Fn(&Entry) -> Option<(u32, Instant)>) {
         if let Some(entry) = self
             .state()
@@ -217,8 +223,7 @@ impl Roster {
             let word = status.wait_for(|status| status.upstream_ready || status.error.is_some());
             let error = word.await.ok().and_then(|status| status.error);
             if error == Some(SessionError::UpstreamDown) {
-                roster.failed(&route);
-                roster.state().current.take_if(|old| old.id == route.id);
+                roster.leave(&route);
             }
         });
     }

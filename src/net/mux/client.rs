@@ -8,6 +8,7 @@ use std::future::poll_fn;
 use std::ops::Range;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -63,9 +64,13 @@ impl Pool {
         let (arrived, mut state) = (Instant::now(), self.0.lock().await);
         let routes = roster.routes();
         let is_listed = |route: &Route| routes.iter().any(|listed| listed.id == route.id);
-        state
-            .sessions
-            .retain(|(route, shared)| is_listed(route) && shared.is_open());
+        state.sessions.retain(|(route, shared)| {
+            let is_open = is_listed(route) && shared.is_open();
+            if !is_open && shared.upstream_down.load(SeqCst) {
+                roster.leave(route);
+            }
+            is_open
+        });
         for (_, shared) in &state.sessions {
             app = shared.offer(app)?;
         }
@@ -118,6 +123,7 @@ pub(super) struct Shared {
     guests: mpsc::UnboundedSender<Guest>,
     /// Closed once the bridge has refused a stream, so that the next connection may find another.
     seats: Arc<Semaphore>,
+    upstream_down: Arc<AtomicBool>,
     until: Instant,
 }
 
@@ -126,7 +132,9 @@ impl Shared {
         let (pipe, end, appetite) = Pipe::new();
         let (guests, arrivals) = mpsc::unbounded_channel();
         let seats = Arc::new(Semaphore::new(CLIENT_STREAMS));
+        let upstream_down = Arc::<AtomicBool>::default();
         let host = Host {
+            upstream_down: upstream_down.clone(),
             connection: connection(pipe, Mode::Client),
             appetite,
             arrivals,
@@ -143,6 +151,7 @@ impl Shared {
         Self {
             guests,
             seats,
+            upstream_down,
             until: Instant::now() + draw(TERM),
         }
     }
@@ -164,6 +173,7 @@ impl Shared {
 struct Host {
     connection: Connection<Pipe>,
     appetite: Appetite,
+    upstream_down: Arc<AtomicBool>,
     arrivals: mpsc::UnboundedReceiver<Guest>,
     /// A guest for which yamux has no stream yet.
     waiting: Option<Guest>,
@@ -220,8 +230,10 @@ impl Host {
                 return true;
             };
             let carried = stream::carry(stream, app, self.appetite.clone());
+            let upstream_down = self.upstream_down.clone();
             self.streams.spawn(async move {
                 let outcome = carried.await;
+                upstream_down.fetch_or(outcome == Err(SessionError::UpstreamDown), SeqCst);
                 if let Err(SessionError::UpstreamDown | SessionError::Full) = outcome {
                     seat.semaphore().close();
                 }

@@ -7,7 +7,7 @@ use std::thread;
 
 use tempfile::TempDir;
 
-use crate::commands::{Client, Server, check, schlep, server_command};
+use crate::commands::{Client, Server, check, schlep, server_command, text};
 use crate::peers::{
     self, Greeted, assert_reset, connect, free_address, greeter, listener, payload,
 };
@@ -103,8 +103,13 @@ fn cut_wire_resets_every_stream_and_only_the_next_connection_makes_another() {
 fn upstream_that_goes_down_is_named_and_the_next_bridge_takes_over() {
     let (service, address) = listener();
     let servers = [address, greeter()].map(|to| Server::new(to, &["shape=off"]));
-    let mut client = Client::new(&[&servers[0].line, &servers[1].line, "mux=on"]);
+    // The second line comes later, so that it cannot win against a slow first handshake.
+    let home = TempDir::new().unwrap();
+    let file = home.path().join("bridges");
+    std::fs::write(&file, &servers[0].line).unwrap();
+    let mut client = Client::new(&["--line-file", text(&file), "mux=on"]);
     let [mut near, mut far] = pair(&client, &service);
+    std::fs::write(&file, format!("{}\n{}", servers[0].line, servers[1].line)).unwrap();
     peers::stop_listening(service);
     peers::assert_turned_away(client.address);
     client.process.wait_for("cannot reach its upstream");

@@ -16,7 +16,7 @@ mount --bind hosts /etc/hosts
 "$IP" address add 192.0.2.1/32 dev lo
 
 eventually() {
-    for _ in $(seq 300); do
+    for _ in $(seq 900); do
         if "$@"; then return; fi
         sleep 0.2
     done

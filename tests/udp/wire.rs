@@ -58,10 +58,20 @@ fn each_sender_gets_its_own_replies_once_through_a_rough_relay() {
             }
             seen.len() > 60
         });
-        let wire = relay.state();
-        let sizes: HashSet<_> = wire.up.iter().chain(&wire.down).map(Vec::len).collect();
-        assert!(sizes.iter().all(|size| *size <= 1300));
-        assert_eq!(sizes.len() == 1, SHAPES[2..].contains(&shape));
+        let sizes = || -> Vec<_> {
+            let mut wire = relay.state();
+            let both = [std::mem::take(&mut wire.up), std::mem::take(&mut wire.down)];
+            both.iter().flatten().map(Vec::len).collect()
+        };
+        let so_far: HashSet<_> = sizes().into_iter().collect();
+        assert!(so_far.iter().all(|size| *size <= 1300));
+        assert_eq!(so_far.len() == 1, shape.starts_with("shape=constant"));
+        if shape == "shape=adaptive" {
+            until("the opening is over, and every datagram is full", || {
+                (1..=10).for_each(|n| _ = exchange(&senders[0], &vec![0xff; n * 100]));
+                sizes().iter().all(|size| *size == 1300)
+            });
+        }
     });
 }
 

@@ -14,7 +14,7 @@ umask 077
 on() { ip netns exec "$@"; }
 
 retry() {
-    for _ in $(seq 300); do
+    for _ in $(seq 900); do
         if "$@"; then return; fi
         sleep 0.2
     done

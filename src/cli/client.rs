@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use clap::{ArgGroup, Args};
-use tokio::sync::mpsc;
+
 use tokio::time::timeout;
 
 use super::address;
@@ -85,27 +85,19 @@ pub(super) async fn serve(addresses: &[SocketAddr], mut source: Source) -> Resul
     let roster = roster_of(&mut source)?;
     net::raise_descriptor_limit();
     let listeners = addresses.iter().copied().map(net::listen);
-    let (arrivals, mut arrived) = mpsc::channel(1);
-    for listener in listeners.collect::<Result<Vec<_>, _>>()? {
+    let listeners = listeners.collect::<Result<Vec<_>, _>>()?;
+    for listener in &listeners {
         announce(listener.local_addr()?);
-        let arrivals = arrivals.clone();
-        tokio::spawn(async move {
-            while arrivals
-                .send(net::accept_app(&listener).await)
-                .await
-                .is_ok()
-            {}
-        });
     }
     let pool = Arc::new(Pool::default());
-    while let Some(mut app) = arrived.recv().await {
+    loop {
+        let mut app = net::accept_app(&listeners).await;
         // A failure to connect must not look like an empty reply.
         app.reset_on_drop(true);
         source.refresh(&roster);
         let (pool, roster, dialer) = (pool.clone(), roster.clone(), source.dialer.clone());
         tokio::spawn(async move { pool.carry(app, &roster, &dialer).await });
     }
-    Ok(())
 }
 
 async fn serve_udp(address: SocketAddr, mut source: Source) -> Result<()> {

@@ -1,7 +1,9 @@
 //! Listening sockets, with errors that say what to do.
 
+use std::future::poll_fn;
 use std::io;
 use std::net::SocketAddr;
+use std::task::Poll;
 use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
@@ -57,10 +59,14 @@ pub fn listen(address: SocketAddr) -> Result<TcpListener, ListenError> {
     listening.map_err(ListenError::at(address))
 }
 
-/// The next application that connects to a client. No error ends the wait.
-pub(crate) async fn accept_app(listener: &TcpListener) -> TcpStream {
+/// The next application that connects to one of a client's listeners. No error ends the wait.
+pub(crate) async fn accept_app(listeners: &[TcpListener]) -> TcpStream {
     loop {
-        match listener.accept().await {
+        let any = poll_fn(|cx| {
+            let mut polled = listeners.iter().map(|listener| listener.poll_accept(cx));
+            polled.find(Poll::is_ready).unwrap_or(Poll::Pending)
+        });
+        match any.await {
             Ok((app, _)) => {
                 let _ = app.set_nodelay(true);
                 return app;

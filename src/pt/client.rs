@@ -4,7 +4,7 @@ use std::io;
 use std::sync::{Arc, Mutex};
 
 use tokio::io::AsyncWriteExt;
-use tokio::net::{TcpListener, TcpStream, UdpSocket};
+use tokio::net::{TcpStream, UdpSocket};
 use tokio::task::JoinHandle;
 
 use super::args::Pairs;
@@ -51,10 +51,16 @@ pub(super) async fn start(
         let listener = net::listen(client.listen)?;
         address = listener.local_addr().map_err(unusable)?;
         let shared = Arc::new((dialer, client.options.clone()));
-        tokio::spawn(accept(listener, move |app| match &route {
-            Some(route) => drop(tokio::spawn(serve_transparent(app, route.clone()))),
-            None => drop(tokio::spawn(serve_socks(app, shared.clone()))),
-        }))
+        let listeners = [listener];
+        tokio::spawn(async move {
+            loop {
+                let app = net::accept_app(&listeners).await;
+                match &route {
+                    Some(route) => drop(tokio::spawn(serve_transparent(app, route.clone()))),
+                    None => drop(tokio::spawn(serve_socks(app, shared.clone()))),
+                }
+            }
+        })
     };
     control.cmethod(config.mode.name(), address);
     if client.unused_target {
@@ -66,12 +72,6 @@ pub(super) async fn start(
         log::warn!("the listener is not on loopback, so other machines can use it");
     }
     Ok(task)
-}
-
-async fn accept(listener: TcpListener, serve: impl Fn(TcpStream)) {
-    loop {
-        serve(net::accept_app(&listener).await);
-    }
 }
 
 async fn serve_transparent(mut app: TcpStream, route: Arc<Route>) {

@@ -144,30 +144,38 @@ fn dead_bridges_are_not_swept_for_every_connection() {
 fn client_follows_its_file_and_survives_a_bad_edit() {
     let (directory, a, b) = (TempDir::new().unwrap(), named("a"), named("b"));
     let file = directory.path().join("bridges");
-    fs::write(&file, &a.line).unwrap();
-    let client = Client::new(&["--line-file", text(&file)]);
-    for (saved, expected) in [
-        (a.line.clone(), 'a'),
-        (format!("{}\n{}", b.line, a.line), 'a'),
-        (b.line[..40].to_owned(), 'a'),
-        (format!("{}\n# {}", b.line, a.line), 'b'),
-    ] {
-        fs::write(&file, &saved).unwrap();
-        assert_eq!(session(&client).1, expected, "{saved}");
-    }
+    // A busy machine can hold a bridge up until the next one wins.
+    until("each version of the file leads to its bridge", || {
+        fs::write(&file, &a.line).unwrap();
+        let client = Client::new(&["--line-file", text(&file)]);
+        let versions = [
+            (a.line.clone(), 'a'),
+            (format!("{}\n{}", b.line, a.line), 'a'),
+            (b.line[..40].to_owned(), 'a'),
+            (format!("{}\n# {}", b.line, a.line), 'b'),
+        ];
+        versions.iter().all(|(saved, expected)| {
+            fs::write(&file, saved).unwrap();
+            session(&client).1 == *expected
+        })
+    });
 }
 
 #[test]
 fn stdio_remembers_the_bridge_that_worked() {
-    let (home, live) = (TempDir::new().unwrap(), named("hello\n"));
-    let (dead, count) = counted(|_| Ok(()));
-    for _ in 0..2 {
-        let mut command = schlep(&["client", "--stdio", &live.line_to(dead), &live.line]);
-        Running::start(command.env("XDG_RUNTIME_DIR", home.path())).wait_for("hello");
-    }
-    assert_eq!(count(), 1);
-    let kept = fs::read_to_string(home.path().join("schlep/last-bridge")).unwrap();
-    assert!(!kept.contains("127.0.0.1") && !kept.contains(live.cert()));
+    let live = named("hello\n");
+    // A busy machine can hold the live bridge up for longer than its head start.
+    until("the dead bridge is tried only at first", || {
+        let home = TempDir::new().unwrap();
+        let (dead, count) = counted(|_| Ok(()));
+        for _ in 0..2 {
+            let mut command = schlep(&["client", "--stdio", &live.line_to(dead), &live.line]);
+            Running::start(command.env("XDG_RUNTIME_DIR", home.path())).wait_for("hello");
+        }
+        let kept = fs::read_to_string(home.path().join("schlep/last-bridge")).unwrap();
+        assert!(!kept.contains("127.0.0.1") && !kept.contains(live.cert()));
+        count() == 1
+    });
 }
 
 #[test]

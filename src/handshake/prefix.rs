@@ -17,6 +17,8 @@ use crate::shape::Dice;
 /// The shortest first packet that a printable start can exempt.
 pub(crate) const PRINTABLE_LEN: usize = 6;
 const PRINTABLE: RangeInclusive<u8> = b' '..=b'~';
+/// The percentage of bridges whose header is a run of text, which exempts a packet of any length.
+const TEXT_WAYS: u32 = 44;
 
 /// The default is none.
 #[derive(Clone, Default)]
@@ -25,7 +27,7 @@ pub(crate) struct Prefix {
     bytes: Vec<RangeInclusive<u8>>,
     /// The first write must be at least this long.
     pub(crate) needs: usize,
-    /// For a rule on the whole packet: the prefix must leave alone, this long before the rest.
+    /// For a rule on the whole packet: just that much must leave, this long before the rest.
     pub(crate) gap: Option<Duration>,
 }
 
@@ -43,10 +45,10 @@ impl Prefix {
     /// least 90 bits of the salt stay random. Only with `may_lead` can it be a packet of its own.
     pub(crate) fn persona(cert: &Cert, may_lead: bool) -> Self {
         let dice = &mut Dice::new(cert.secret.expand(&[b"schlep prefix"]).as_bytes());
-        let way = dice.between(1, if may_lead { 100 } else { 42 });
+        let way = dice.between(1, if may_lead { 100 } else { TEXT_WAYS });
         let text =
             [b'a'..=b'z', b'A'..=b'Z', b'?'..=b'z', PRINTABLE][dice.between(0, 3) as usize].clone();
-        let (low, high) = (0..=7, 0xf8..=0xff);
+        let (low, high) = (0..=3, 0xfc..=0xff);
         let (len, fixed) = (dice.between(8, 20) as usize, dice.between(2, 5) as usize);
         let binary = |dice: &mut Dice| match dice.percent(50) {
             true => 0..=0x1f,
@@ -54,7 +56,7 @@ impl Prefix {
         };
         let mut bytes = match way {
             1..=22 => vec![text; PRINTABLE_LEN.max(len - 6)],
-            23..=42 => {
+            23..=TEXT_WAYS => {
                 let mut bytes: Vec<_> = (0..len / 2).map(|_| binary(dice)).collect();
                 bytes.resize(
                     dice.between(len as u32 / 2 + 21, SALT_LEN as u32) as usize,
@@ -62,8 +64,8 @@ impl Prefix {
                 );
                 bytes
             }
-            43..=64 => vec![low; len],
-            65..=80 => vec![high; len],
+            45..=66 => vec![low; len],
+            67..=84 => vec![high; len],
             _ => (0..len)
                 .map(|at| {
                     if at % 3 == 2 {
@@ -78,9 +80,14 @@ impl Prefix {
             let value = dice.between((*byte.start()).into(), (*byte.end()).into()) as u8;
             *byte = value..=value;
         }
+        // So few or many bits make up for some random bytes, and the packets differ more in length.
+        let needs = match way {
+            45..=84 => dice.between(2 * len as u32 - 8, 3 * len as u32 - 10) as usize,
+            _ => bytes.len(),
+        };
         Self {
-            needs: bytes.len(),
-            gap: (way > 42).then(|| Duration::from_millis(dice.between(15, 30).into())),
+            needs,
+            gap: (way > TEXT_WAYS).then(|| Duration::from_millis(dice.between(15, 30).into())),
             bytes,
         }
     }

@@ -63,6 +63,7 @@ fn opening(flow: &Flow) -> Option<Vec<Flight>> {
             spread: 0,
             head: if has_head { turn[0].2 } else { 0 },
             pause: ((waits[index] - distance) * 1000.0) as u16,
+            stretch: 0,
         }
     });
     Some(flights.collect())

@@ -86,9 +86,13 @@ impl fmt::Display for Opening<'_> {
             let bar =
                 [">", "<"][index % 2].repeat((self.share(flight.most()) * 36.0).ceil() as usize);
             let writes = 1 + u8::from(flight.head > 0);
+            let more = match flight.stretch {
+                0 => String::new(),
+                more => format!(" (+{more} for a long first message)"),
+            };
             writeln!(
                 f,
-                "  {:5} ms  {way:6} {sizes:>12}  {writes:6}  {bar}",
+                "  {:5} ms  {way:6} {sizes:>12}  {writes:6}  {bar}{more}",
                 flight.pause
             )?;
         }

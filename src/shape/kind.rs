@@ -5,9 +5,9 @@ use std::sync::Arc;
 use super::cost::{Cost, Load};
 use super::off::Off;
 use super::pages::TICKS_PER_SECOND;
-use super::persona::{Opened, Turns};
+use super::persona::Opened;
 use super::random::Random;
-use super::{Adaptive, Constant, Direction, Pages, Persona, Profile, Rng, Schedule, Time};
+use super::{Adaptive, Constant, Direction, Pages, Profile, Rng, Schedule, Time};
 
 /// A value of `shape=`, with its settings.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -41,28 +41,21 @@ impl Shape {
         }
     }
 
-    /// The schedule of one direction of a connection, from `start` on.
+    /// The schedule of one direction of a connection, from `start` on, without a persona.
     ///
-    /// `accent` is any 32 bytes that belong to the bridge. They tilt the sizes of `random`, and
-    /// choose the [`Persona`] of a shape that opens with one, so give both directions the same.
+    /// `accent` is any 32 bytes that belong to the bridge. They tilt the sizes of `random`.
     pub fn schedule(
         &self,
         direction: Direction,
         accent: &[u8; 32],
         start: Time,
-        mut rng: Rng,
+        rng: Rng,
     ) -> Box<dyn Schedule> {
-        let turns = self
-            .has_persona()
-            .then(|| Turns::new(&Persona::derive(accent), direction, start, &mut rng));
-        Box::new(Opened::new(
-            turns,
-            self.steady(direction, accent, rng),
-            start,
-        ))
+        let steady = self.steady(direction, accent, rng);
+        Box::new(Opened::new(None, steady, start))
     }
 
-    /// Whether connections open with a [`Persona`]. The other shapes hold from the first byte.
+    /// Whether connections open with a [`Persona`](super::Persona). The other shapes hold from the first byte.
     pub fn has_persona(&self) -> bool {
         matches!(self, Self::Random | Self::Adaptive(_) | Self::Pages(_))
     }

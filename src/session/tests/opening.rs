@@ -3,11 +3,13 @@
 use std::collections::BTreeSet;
 
 use super::*;
-use crate::shape::Persona;
+use crate::shape::{Persona, Rng, Shape};
+use rand::SeedableRng;
 
 const PERSONAS: u64 = 40;
 /// The flights of an inner protocol, up and down in turn.
-const TLS: &[usize] = &[517, 3800, 260, 320];
+const TLS: &[usize] = &[517, 3800, 160, 320];
+const POST_QUANTUM_TLS: &[usize] = &[2100, 3800, 160, 320];
 const OTHER: &[usize] = &[40, 90, 200, 30];
 
 /// Plays the flights, each `think` after the one before has arrived, and returns when the last did.
@@ -102,6 +104,14 @@ fn wire_is_the_same_for_silence_tls_another_protocol_and_a_slow_upstream() {
         let silent = wire(&[], 0);
         assert!(wire(TLS, 0) == silent && wire(OTHER, 0) == silent, "{seed}");
         assert!(wire(&TLS[..2], 20) == silent, "{seed}");
+        // A long first message shows as one longer flight, whatever its length and whatever follows.
+        let long = wire(POST_QUANTUM_TLS, 0);
+        let others = long.0.iter().zip(&silent.0).filter(|(a, b)| a != b);
+        assert!(
+            others.count() <= 1 && long.0.len() == silent.0.len() && long.1 == silent.1,
+            "{seed}"
+        );
+        assert!([&long, &silent].contains(&&wire(&[1500, 50], 0)), "{seed}");
     }
 }
 
@@ -110,7 +120,7 @@ fn wire_is_the_same_for_silence_tls_another_protocol_and_a_slow_upstream() {
 fn first_fetch_takes_at_most_five_round_trips_and_a_fifth_of_a_second() {
     for (seed, round_trip) in (0..3 * PERSONAS).zip([0, 40, 300].into_iter().cycle()) {
         let mut pair = pair_at("prefix=persona", round_trip, seed);
-        let took = play(&mut pair, &[500, 100_000], ms(0));
+        let took = play(&mut pair, &[[500, 2100][seed as usize % 2], 100_000], ms(0));
         assert!(took <= ms(5 * round_trip + 200), "{seed}: {took:?}");
     }
 }
@@ -133,7 +143,8 @@ fn backlog_on_either_side_ends_both_openings() {
 }
 
 #[test]
-fn turn_without_an_answer_goes_on_after_a_time_out() {
+fn turn_without_an_answer_goes_on_after_a_time_out_and_a_second_ends_the_script() {
+    let mut seen = BTreeSet::new();
     for (seed, lost) in (0..10).zip([Up, Down].into_iter().cycle()) {
         let mut pair = pair_at("", 20, seed);
         pair.meddle(Box::new(move |way, offset, bytes| {
@@ -141,13 +152,26 @@ fn turn_without_an_answer_goes_on_after_a_time_out() {
                 bytes.clear();
             }
         }));
-        pair.run_until(ms(19_000));
+        pair.run_until(ms(6100));
         let waiting = pair.receiver(lost);
         assert!(!session(waiting).is_opening());
         let times: BTreeSet<_> = waiting.writes.iter().map(|write| write.0).collect();
         let times: Vec<_> = times.into_iter().take(3).collect();
         let mut gaps = times.windows(2).map(|pair| pair[1] - pair[0]);
-        assert!(gaps.all(|gap| (ms(1300)..ms(2500)).contains(&gap)));
+        assert!(gaps.all(|gap| (ms(1300)..ms(3000)).contains(&gap) && seen.insert(gap)));
+    }
+    assert!(seen.len() >= 15 && seen.last() > Some(&ms(2400)) && seen.first() < Some(&ms(1900)));
+}
+
+#[test]
+fn peer_with_a_quiet_schedule_of_its_own_is_served_after_two_time_outs_at_most() {
+    for (seed, direction) in (0..PERSONAS).zip([Up, Down].into_iter().cycle()) {
+        let mut pair = pair_at("", 20, seed);
+        pair.run_until(ms(if direction == Up { 0 } else { 10 }));
+        let quiet = Shape::Off.schedule(direction, &[0; 32], ms(0), Rng::seed_from_u64(0));
+        session(pair.sender(direction)).set_schedule(quiet);
+        let took = play(&mut pair, &[100; 8], ms(0));
+        assert!(took < ms(6500), "{seed}: {took:?}");
     }
 }
 

@@ -13,7 +13,7 @@ mod random;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use rand::{RngExt, SeedableRng};
+use rand::RngExt;
 
 use super::{Direction, Rng, Schedule, Shape, Time};
 
@@ -76,26 +76,28 @@ pub(crate) fn pacer(
     start: Time,
     mut rng: Rng,
 ) -> Box<dyn Pacer> {
-    let then: Box<dyn Pacer> = match shape {
-        Shape::Constant(constant) => {
-            let pace = constant.pace(direction);
-            return Box::new(Ticks(pace.schedule(start), pace.size()));
-        }
-        Shape::Adaptive(settings) => Box::new(adaptive::Epochs::new(
-            settings, direction, bounds.mtu, start,
-        )),
-        Shape::Off => {
-            let beat = Beat::new(start, &mut rng);
-            return Box::new(Off { bounds, beat, rng });
-        }
-        Shape::Random | Shape::Mimic(_) | Shape::Pages(_) => {
-            let rng = Rng::from_rng(&mut rng);
-            Box::new(random::Random::new(accent, direction, bounds, start, rng))
+    let then = |ends, rng| -> Box<dyn Pacer> {
+        match shape {
+            Shape::Adaptive(settings) => Box::new(adaptive::Epochs::new(
+                settings, direction, bounds.mtu, start,
+            )),
+            // From `start`, a beat would be overdue at the end of every opening.
+            _ => Box::new(random::Random::new(accent, direction, bounds, ends, rng)),
         }
     };
-    Box::new(opening::Opening::new(
-        accent, direction, bounds, start, rng, then,
-    ))
+    match shape {
+        Shape::Constant(constant) => {
+            let pace = constant.pace(direction);
+            Box::new(Ticks(pace.schedule(start), pace.size()))
+        }
+        Shape::Off => {
+            let beat = Beat::new(start, &mut rng);
+            Box::new(Off { bounds, beat, rng })
+        }
+        _ => Box::new(opening::Opening::new(
+            accent, direction, bounds, start, rng, then,
+        )),
+    }
 }
 
 /// `constant`: the stream's clock and its one size.

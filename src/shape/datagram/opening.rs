@@ -6,7 +6,7 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use rand::RngExt;
+use rand::{RngExt, SeedableRng};
 
 use super::{Backlog, Bounds, Pacer};
 use crate::shape::{Dice, Direction, Rng, Time};
@@ -54,18 +54,20 @@ pub(super) struct Opening {
 }
 
 impl Opening {
+    /// `then` makes the pacer that follows, given when the opening is due to end.
     pub(super) fn new(
         accent: &[u8; 32],
         direction: Direction,
         bounds: Bounds,
         start: Time,
         mut rng: Rng,
-        then: Box<dyn Pacer>,
+        then: impl FnOnce(Time, Rng) -> Box<dyn Pacer>,
     ) -> Self {
         let mut seed = *accent;
         seed[0] ^= u8::from(direction == Direction::Down);
         let dice = &mut Dice::new(&seed);
         let length = Duration::from_millis(dice.scaled(550, 1600).into());
+        let ends = start + length.mul_f64(rng.random_range(0.9..1.1));
         Self {
             first: Some(Band::new(bounds, (200, 30_000), dice)),
             rush: Band::new(bounds, (100, 5000), dice),
@@ -75,9 +77,9 @@ impl Opening {
             count: dice.between(0, 3),
             full: bounds.usual() - bounds.usual() / dice.scaled(7, 50) as usize..=bounds.usual(),
             next: Some(start),
-            ends: start + length.mul_f64(rng.random_range(0.9..1.1)),
+            ends,
+            then: then(ends, Rng::from_rng(&mut rng)),
             rng,
-            then,
         }
     }
 }

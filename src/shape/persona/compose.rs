@@ -19,12 +19,15 @@ const LONGEST_HELLO: u16 = (BARE_HELLO + *HELLO_PADDING.end()) as u16;
 
 /// What a record adds to its content. A flight can also begin with almost as much padding that the
 /// one before had no room for, so each need but the first has one to spare.
-const RECORD: u16 = 37;
+pub(super) const RECORD: u16 = 37;
 const KEY_SHARE: u16 = 1186;
-/// With the options of any shape that opens so.
-const ANSWER: u16 = 1166 + RECORD;
+/// With 100 bytes of options.
+const ANSWER: u16 = 1223 + RECORD;
 /// SWITCH, READY and a ClientHello of 517 bytes.
-const REQUEST: u16 = 517 + 3 * RECORD;
+pub(super) const REQUEST: u16 = 517 + 3 * RECORD;
+/// What a ClientHello with a post-quantum key share adds. If every script had room for that, all
+/// clients would send more than nearly any ordinary one does.
+const LONG_HELLO: (u32, u32) = (1600, 1900);
 
 /// The pauses before a request has left may add up to this, in milliseconds.
 const HASTE: u32 = 120;
@@ -108,9 +111,8 @@ impl Style {
         sizes.resize(Persona::MAX_FLIGHTS, 0);
         let wish = |size: u32| Flight {
             size: size as u16,
-            spread: 0,
             head: (u32::from(dice.percent(self.heads)) * dice.scaled(16, 400)) as u16,
-            pause: dice.scaled(1, 16) as u16,
+            ..Flight::default()
         };
         Outline {
             wishes: sizes.into_iter().map(wish).collect(),
@@ -184,14 +186,26 @@ impl Outline {
             ANSWER + if share == 0 { 32 } else { 0 },
             REQUEST,
             dice.between(3900, 5600) as u16,
-            dice.between(300, 440) as u16,
-            dice.scaled(360, 1200) as u16,
+            dice.scaled(240, 600) as u16,
+            dice.scaled(360, 2400) as u16,
         ];
 
-        let mut wishes = wishes.into_iter();
+        // Slack keeps the bare needs from being sizes that personas share. A client has less of it,
+        // since few ordinary ones send as much as it must anyway.
+        let generosity = dice.between(15, 90);
+        let mut wishes = wishes
+            .into_iter()
+            .chain(std::iter::repeat(Flight::default()));
+        let mut shares = [generosity / 3, generosity].into_iter().cycle();
         let mut wish = |need: u16| {
-            let wish = wishes.next().unwrap_or_default();
-            let size = wish.size.max(overhead(&wish) + need);
+            let (wish, share) = wishes.next().zip(shares.next()).unwrap_or_default();
+            let slack = dice.between(4, u32::from(need.clamp(400, 1200)) * share / 100) as u16;
+            let least = overhead(&wish) + need;
+            let size = if wish.size > least {
+                wish.size
+            } else {
+                least + slack
+            };
             Flight { size, ..wish }
         };
         let mut flights = Vec::new();
@@ -199,11 +213,11 @@ impl Outline {
         let mut ends = Vec::new();
         for (mut need, detours) in needs.into_iter().zip(detours) {
             for _ in 0..detours {
-                let part = wish(1);
+                let part = wish(0);
                 need = need.checked_sub(part.size - overhead(&part))?;
                 flights.extend([part, wish(32)]);
             }
-            flights.push(wish(need + dice.scaled(1, 100) as u16));
+            flights.push(wish(need));
             ends.push(flights.len() - 1);
         }
 
@@ -212,6 +226,10 @@ impl Outline {
             flight.spread = (u32::from(dice.percent(60)) * spread) as u16;
             flight.head = flight.head.min(flight.size / 2);
         }
+        let request = &mut flights[ends[1] + 1];
+        let stretch = dice.between(LONG_HELLO.0, LONG_HELLO.1) as u16;
+        let spare = request.size.saturating_sub(overhead(request) + REQUEST);
+        request.stretch = stretch.saturating_sub(spare);
         pace(&mut flights, &ends, dice);
         Persona::new(flights).filter(|persona| !tls::resembles(&persona.flights, options))
     }
@@ -227,7 +245,8 @@ fn pace(flights: &mut [Flight], ends: &[usize], dice: &mut Dice) {
     let (established, request, reply) = (ends[1] + 1, ends[2], ends[3]);
     // A write that followed an arrival at once would show how long that took to open.
     for flight in &mut flights[1..] {
-        flight.pause = flight.pause.clamp(1, Persona::MAX_PAUSE);
+        let (least, most) = (dice.scaled(1, 16), dice.between(100, 250));
+        flight.pause = flight.pause.clamp(least as u16, most as u16);
     }
     let slow = dice.between(1, request as u32) as usize;
     flights[slow].pause = flights[slow].pause.max(dice.scaled(1, 100) as u16);

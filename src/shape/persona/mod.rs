@@ -23,12 +23,18 @@ pub struct Flight {
     pub head: u16,
     /// The milliseconds that it waits after the peer's flight, give or take a quarter.
     pub pause: u16,
+    /// It is this much longer if the application's first message would not fit otherwise.
+    pub stretch: u16,
 }
 
 impl Flight {
-    /// The greatest size.
+    /// The greatest size without the stretch.
     pub fn most(&self) -> usize {
         usize::from(self.size) + usize::from(self.spread)
+    }
+
+    fn longest(&self) -> usize {
+        self.most() + usize::from(self.stretch)
     }
 }
 
@@ -52,7 +58,15 @@ impl Persona {
             && count.is_multiple_of(2)
             && persona.flights.iter().all(sound)
             && persona.flights[0].size >= compose::LEAST_FIRST
-            && (persona.flights[0].head, persona.flights[0].pause) == (0, 0)
+            && matches!(
+                persona.flights[0],
+                Flight {
+                    head: 0,
+                    pause: 0,
+                    stretch: 0,
+                    ..
+                }
+            )
             && persona.most(0).max(persona.most(1)) <= Self::MAX_BYTES;
         fits.then_some(persona)
     }
@@ -65,6 +79,6 @@ impl Persona {
     /// The most that the side sends whose first flight has this index.
     fn most(&self, first: usize) -> usize {
         let own = self.flights.iter().skip(first).step_by(2);
-        own.map(Flight::most).sum()
+        own.map(Flight::longest).sum()
     }
 }

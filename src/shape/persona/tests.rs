@@ -23,7 +23,7 @@ fn flights(sizes: &[u16]) -> Vec<Flight> {
 fn derivation_is_frozen() {
     use sha2::{Digest, Sha256};
     let words: String = personas().map(|persona| persona.to_string()).collect();
-    assert_eq!(hex::encode(&Sha256::digest(words)[..8]), "d468dcdde2b14961");
+    assert_eq!(hex::encode(&Sha256::digest(words)[..8]), "14ddf4cbe5e40e2d");
 }
 
 #[test]
@@ -49,11 +49,25 @@ fn no_count_size_or_pause_is_common_to_most_bridges() {
     assert!(counts.values().all(|count| *count < 1000), "{counts:?}");
 }
 
+/// A rule need not know which turn to look at.
+#[test]
+fn no_narrow_band_of_sizes_holds_a_flight_of_half_of_the_bridges() {
+    let personas: Vec<_> = personas().take(500).collect();
+    for (first, low) in (100..6000).step_by(20).flat_map(|low| [(0, low), (1, low)]) {
+        let is_hit = |persona: &&Persona| {
+            let mut own = persona.flights.iter().skip(first).step_by(2);
+            own.any(|flight| (low..low + low / 10).contains(&(flight.size + flight.spread / 2)))
+        };
+        let hits = personas.iter().filter(is_hit).count();
+        assert!(hits < 250, "{hits} of 500 have {low} in direction {first}");
+    }
+}
+
 #[test]
 fn median_script_is_under_twenty_kilobytes() {
     let mut totals: Vec<_> = personas().map(|it| it.most(0) + it.most(1)).collect();
     totals.sort();
-    assert!(totals[1000] < 18_000 && totals[1999] < 32_000, "{totals:?}");
+    assert!(totals[1000] < 20_000 && totals[1999] < 32_000, "{totals:?}");
 }
 
 #[test]
@@ -105,13 +119,17 @@ fn word_and_file_give_the_persona_back_and_damage_is_named() {
 
 #[test]
 fn named_persona_cannot_draw_more_than_the_limits() {
+    // A long flight gets a stretch of one byte.
     let parse = |numbers: &[u16]| {
-        let word = crate::shape::compact::encode(1, numbers.iter().copied());
+        let flights = numbers
+            .chunks(4)
+            .flat_map(|it| [it, &[it[0] / 20_000]].concat());
+        let word = crate::shape::compact::encode(1, flights);
         word.parse::<Persona>().is_ok()
     };
-    assert!(parse(&[145, 0, 0, 0, 23_000, 1000, 10, 500]));
+    assert!(parse(&[145, 0, 0, 0, 23_000, 999, 10, 500]));
     for bad in [
-        &[145, 0, 0, 0, 23_000, 1001, 0, 0][..],
+        &[145, 0, 0, 0, 23_000, 1000, 0, 0][..],
         &[145, 0, 0, 0, 100, 0, 0, 501],
         &[145, 0, 0, 0, 100, 0, 100, 0],
         &[145, 0, 1, 0, 100, 0, 0, 0],

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! schlep-persona 1
-//! WORD                     # four numbers for each flight: size, spread, head, pause
+//! WORD                     # five numbers for each flight: size, spread, head, pause, stretch
 //! ```
 
 use std::fmt;
@@ -61,7 +61,7 @@ impl Persona {
 /// The value of `persona=`.
 impl fmt::Display for Persona {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let numbers = |flight: &Flight| [flight.size, flight.spread, flight.head, flight.pause];
+        let numbers = |it: &Flight| [it.size, it.spread, it.head, it.pause, it.stretch];
         let numbers = self.flights.iter().flat_map(numbers);
         f.write_str(&compact::encode(VERSION, numbers))
     }
@@ -72,12 +72,13 @@ impl FromStr for Persona {
 
     fn from_str(word: &str) -> Result<Self, PersonaError> {
         match compact::decode(word, Self::MAX_WORD).ok_or(PersonaError::Damaged)? {
-            (VERSION, Some(numbers)) if numbers.len().is_multiple_of(4) => {
-                let flight = |&[size, spread, head, pause]: &[u16; 4]| Flight {
+            (VERSION, Some(numbers)) if numbers.len().is_multiple_of(5) => {
+                let flight = |&[size, spread, head, pause, stretch]: &[u16; 5]| Flight {
                     size,
                     spread,
                     head,
                     pause,
+                    stretch,
                 };
                 let flights = numbers.as_chunks().0.iter().map(flight).collect();
                 Self::new(flights).ok_or(PersonaError::Damaged)

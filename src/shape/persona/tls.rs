@@ -40,7 +40,7 @@ const USUAL_OPTIONS: u16 = 40;
 /// Whether any connection's draws could be flagged, whatever follows the script, if further
 /// `options` make the first flight that much longer.
 pub(super) fn resembles(flights: &[Flight], options: u16) -> bool {
-    let range = |flight: &Flight| (u64::from(flight.size), flight.most() as u64);
+    let range = |flight: &Flight| (u64::from(flight.size), flight.longest() as u64);
     let mut ranges: Vec<_> = flights.iter().map(range).collect();
     ranges[0].1 += u64::from(USUAL_OPTIONS + options);
     (0..ranges.len()).step_by(2).any(|start| {

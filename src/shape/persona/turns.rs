@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 
+use super::compose::{RECORD, REQUEST};
 use super::{Flight, Persona};
 use crate::shape::{Direction, Rng, Schedule, Size, Time};
 
@@ -14,13 +15,22 @@ const BULK: usize = 10_000;
 const QUEUE_LIMIT: usize = 64 * 1024;
 /// The most that options add to a first flight.
 const OPTIONS: usize = 1000;
+/// After so many time-outs the peer is taken to play no script.
+const MISSES: u8 = 2;
 
 /// One write, and the flight of the peer that it answers.
+#[derive(Default)]
 struct Step {
     after: Flight,
     pause: Duration,
     /// 0 for the client's last step, which only waits for the bridge's last flight.
     size: usize,
+    /// A backlog above `room` makes the write `stretch` longer.
+    room: usize,
+    stretch: usize,
+    /// How long to wait for any of `after`. It outlasts the round trip of a slow path. A third of
+    /// it is the wait for the rest, which a peer that follows no script never sends.
+    timeout: Duration,
 }
 
 /// What is left of one side's script. It knows how many bytes arrive, and nothing else of them.
@@ -36,10 +46,7 @@ pub(crate) struct Turns {
     /// The most that this side and the peer can still send within the script.
     own_rest: usize,
     peer_rest: usize,
-    /// How long to wait for the rest of a flight. A peer that follows no script never sends it.
-    patience: Duration,
-    /// How long to wait for any answer. It outlasts the round trip of a slow path.
-    timeout: Duration,
+    misses: u8,
 }
 
 impl Turns {
@@ -47,25 +54,29 @@ impl Turns {
     pub(crate) fn new(persona: &Persona, direction: Direction, start: Time, rng: &mut Rng) -> Self {
         let first = usize::from(direction == Direction::Down);
         let mut steps = VecDeque::new();
-        let mut after = Flight::default();
+        // A censor can withhold flights to see the time-outs, so they too are the bridge's own.
+        let least = 1300 + (persona.most(0) + persona.most(1)) as u64 % 1200;
+        let timeout = |rng: &mut Rng| Duration::from_millis(rng.random_range(least..least + 500));
+        let mut step = Step::default();
         for (index, flight) in persona.flights.iter().enumerate() {
             if index % 2 != first {
-                after = *flight;
-                after.spread += if index == 0 { OPTIONS as u16 } else { 0 };
+                (step.after, step.timeout) = (*flight, timeout(rng));
+                step.after.spread += if index == 0 { OPTIONS as u16 } else { 0 };
                 continue;
             }
-            let mut pause = Duration::from_millis(flight.pause.into());
-            pause = pause.mul_f64(rng.random_range(0.75..1.25));
+            let pause = Duration::from_millis(flight.pause.into());
+            step.pause = pause.mul_f64(rng.random_range(0.75..1.25));
+            step.room = flight.size.saturating_sub(2 * RECORD).max(REQUEST).into();
+            step.stretch = flight.stretch.into();
             let size = rng.random_range(flight.size.into()..=flight.most());
             let head = usize::from(flight.head);
             for size in [head, size - head].into_iter().filter(|size| *size > 0) {
-                let (after, pause) = (std::mem::take(&mut after), std::mem::take(&mut pause));
-                steps.push_back(Step { after, pause, size });
+                let step = std::mem::take(&mut step);
+                steps.push_back(Step { size, ..step });
             }
         }
         if direction == Direction::Up {
-            let (pause, size) = (Duration::ZERO, 0);
-            steps.push_back(Step { after, pause, size });
+            steps.push_back(step);
         }
         let most = [persona.most(0) + OPTIONS, persona.most(1)];
         Self {
@@ -76,8 +87,7 @@ impl Turns {
             whole: (direction == Direction::Up).then_some(start),
             own_rest: most[first],
             peer_rest: most[1 - first],
-            patience: Duration::from_millis(rng.random_range(400..600)),
-            timeout: Duration::from_millis(rng.random_range(1300..2500)),
+            misses: 0,
         }
     }
 
@@ -91,9 +101,8 @@ impl Turns {
     pub(crate) fn lead_with(&mut self, len: usize, gap: Duration) {
         (self.steps[0].size, self.steps[0].pause) = (self.steps[0].size - len, gap);
         self.steps.push_front(Step {
-            after: Flight::default(),
-            pause: Duration::ZERO,
             size: len,
+            ..Step::default()
         });
     }
 
@@ -108,19 +117,24 @@ impl Turns {
         Some(match (self.whole, self.began) {
             (Some(_), _) if step.pause.is_zero() => Time::ZERO,
             (Some(whole), _) => whole + step.pause,
-            (None, Some(began)) => began + self.patience,
-            (None, None) => self.wrote + self.timeout,
+            (None, Some(began)) => began + step.timeout / 3,
+            (None, None) => self.wrote + step.timeout,
         })
     }
 
     /// The size of the write that is due, if the script has one.
-    fn next_write(&mut self, now: Time) -> Option<usize> {
+    fn next_write(&mut self, now: Time, backlog: usize) -> Option<usize> {
         let step = self.steps.pop_front().filter(|step| step.size > 0)?;
-        self.own_rest = self.own_rest.saturating_sub(step.size);
-        self.credit = self.credit.saturating_sub(step.after.most());
+        self.misses += u8::from(self.whole.is_none());
+        if self.misses == MISSES || self.is_bulk(backlog) {
+            return None;
+        }
+        let size = step.size + if backlog > step.room { step.stretch } else { 0 };
+        self.own_rest = self.own_rest.saturating_sub(size);
+        self.credit = self.credit.saturating_sub(step.after.longest());
         (self.wrote, self.began, self.whole) = (now, None, None);
         self.count(now, 0);
-        Some(step.size)
+        Some(size)
     }
 
     fn count(&mut self, now: Time, bytes: usize) {
@@ -200,8 +214,7 @@ impl Schedule for Opened {
 
     fn next_write(&mut self, now: Time, backlog: usize) -> Size {
         if let Some(turns) = &mut self.turns {
-            let scripted = !turns.is_bulk(backlog);
-            let size = scripted.then(|| turns.next_write(now)).flatten();
+            let size = turns.next_write(now, backlog);
             if size.is_none() || turns.steps.is_empty() {
                 self.end(now);
             }

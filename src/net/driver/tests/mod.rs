@@ -189,11 +189,11 @@ async fn bridge_whose_peer_never_answers_hands_its_socket_over_unclosed() {
 }
 
 /// The times and sizes of a client's writes while it receives `noise`, and when it closes.
-async fn conduct(noise: &'static [u8]) -> (Vec<(Duration, usize)>, Duration) {
+async fn conduct(shape: Shape, noise: &'static [u8]) -> (Vec<(Duration, usize)>, Duration) {
     let (near, far) = duplex(100_000);
     let start = Instant::now();
     let link = spawn(
-        Session::client(&options(Shape::Random), 0, Rng::seed_from_u64(1)),
+        Session::client(&options(shape), 0, Rng::seed_from_u64(1)),
         near,
         None,
     );
@@ -209,18 +209,20 @@ async fn conduct(noise: &'static [u8]) -> (Vec<(Duration, usize)>, Duration) {
     while let len @ 1.. = from_client.read(&mut [0; 10_000]).await.unwrap() {
         writes.push((start.elapsed(), len));
     }
-    assert_eq!(
-        reported.await.unwrap(),
-        (Some(SessionError::NoAnswer), seconds(20))
-    );
+    let (error, at) = reported.await.unwrap();
+    assert_eq!((error, at.as_secs()), (Some(SessionError::NoAnswer), 20));
     (writes, start.elapsed())
 }
 
 #[tokio::test(start_paused = true)]
-async fn arriving_garbage_moves_no_write_and_no_close() {
-    let silence = conduct(b"").await;
+async fn garbage_moves_no_close_and_only_its_length_moves_a_write() {
+    let constant = || Shape::Constant(Constant::default());
+    let silence = conduct(constant(), b"").await;
     assert!(silence.0.len() > 50 && silence.1 >= seconds(40));
-    assert_eq!(conduct(b"garbage").await, silence);
+    assert_eq!(conduct(constant(), b"garbage").await, silence);
+    let garbage = conduct(Shape::Random, b"garbage").await;
+    assert_eq!(conduct(Shape::Random, &[0; 7]).await, garbage);
+    assert_eq!(conduct(Shape::Random, b"").await.1, garbage.1);
 }
 
 #[tokio::test(start_paused = true)]
@@ -303,6 +305,7 @@ thread_local! {
 #[tokio::test(start_paused = true)]
 async fn crowded_process_reads_at_its_ticks_and_still_carries_and_closes() {
     CROWDED.set(true);
+    let conduct = |noise| conduct(Shape::Constant(Constant::default()), noise);
     assert_eq!(conduct(b"garbage").await, conduct(b"").await);
     for shape in [
         Shape::Constant(Constant::default()),
@@ -310,12 +313,12 @@ async fn crowded_process_reads_at_its_ticks_and_still_carries_and_closes() {
         Shape::Off,
     ] {
         let (mut client, mut bridge) = streams(&options(shape)).await;
-        // Through the opening of `random` and beyond it.
-        for _ in 0..100 {
+        // Through the opening of `random`, where a message waits for its flight, and beyond it.
+        for most in [400; 20].into_iter().chain([100; 80]) {
             let sent = Instant::now();
             client.write_all(b"ping").await.unwrap();
             bridge.read_exact(&mut [0; 4]).await.unwrap();
-            assert!(sent.elapsed() < Duration::from_millis(100));
+            assert!(sent.elapsed() < Duration::from_millis(most));
             sleep(Duration::from_millis(37)).await;
         }
         let (closed, start) = ([client.closed(), bridge.closed()], Instant::now());

@@ -9,16 +9,16 @@ use tokio::sync::watch;
 
 use crate::shape::Rng;
 
-/// The runtime that the binary uses: a worker for every two cores, unless `TOKIO_WORKER_THREADS`
+/// The runtime that the binary uses: a worker for every core but one, unless `TOKIO_WORKER_THREADS`
 /// says otherwise.
 ///
-/// The application beside schlep needs cores too, and a session that moves between idle workers
-/// loses its caches, which costs a tenth of its speed.
+/// The spare core is for the doorkeeper, the clock and the application. With two cores, it also keeps
+/// a session from moving between idle workers, which costs a tenth of its speed.
 pub fn runtime() -> io::Result<Runtime> {
     let mut builder = Builder::new_multi_thread();
     if std::env::var_os("TOKIO_WORKER_THREADS").is_none() {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        builder.worker_threads(cores.div_ceil(2));
+        builder.worker_threads((cores - 1).max(1));
     }
     builder.enable_all().build()
 }

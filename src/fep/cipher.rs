@@ -49,8 +49,15 @@ impl Key {
     }
 }
 
-// In both backends a block is the text followed by room for its tag. Sealing fails only past
-// 64 GiB, and must then stop the program rather than let plaintext out.
+impl Cipher {
+    /// Seals a block, which is the text followed by room for its tag.
+    pub(crate) fn seal(&self, nonce: [u8; NONCE_LEN], block: &mut [u8]) {
+        let (text, room) = block.split_at_mut(block.len() - TAG_LEN);
+        self.seal_apart(nonce, text, room);
+    }
+}
+
+// Sealing fails only past 64 GiB, and must then stop the program rather than let plaintext out.
 
 #[cfg(any(test, not(feature = "ring")))]
 mod portable {
@@ -65,8 +72,7 @@ mod portable {
             Self(Aes256Gcm::new(key.as_bytes().into()))
         }
 
-        pub(crate) fn seal(&self, nonce: [u8; NONCE_LEN], block: &mut [u8]) {
-            let (text, room) = block.split_at_mut(block.len() - TAG_LEN);
+        pub(crate) fn seal_apart(&self, nonce: [u8; NONCE_LEN], text: &mut [u8], room: &mut [u8]) {
             let tag = self
                 .0
                 .encrypt_inout_detached(&nonce.into(), &[], text.into());
@@ -91,7 +97,7 @@ mod portable {
 mod with_ring {
     use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 
-    use super::{Key, NONCE_LEN, TAG_LEN};
+    use super::{Key, NONCE_LEN};
 
     pub(crate) struct Cipher(LessSafeKey);
 
@@ -103,8 +109,7 @@ mod with_ring {
             }
         }
 
-        pub(crate) fn seal(&self, nonce: [u8; NONCE_LEN], block: &mut [u8]) {
-            let (text, room) = block.split_at_mut(block.len() - TAG_LEN);
+        pub(crate) fn seal_apart(&self, nonce: [u8; NONCE_LEN], text: &mut [u8], room: &mut [u8]) {
             let nonce = Nonce::assume_unique_for_key(nonce);
             let tag = self.0.seal_in_place_separate_tag(nonce, Aad::empty(), text);
             assert!(tag.map(|tag| room.copy_from_slice(tag.as_ref())).is_ok());
@@ -135,7 +140,8 @@ mod tests {
             let (pure, ring) = (portable::Cipher::new(&key), with_ring::Cipher::new(&key));
             let plain: Vec<u8> = (0..len + TAG_LEN).map(|_| rng.random()).collect();
             let (mut by_pure, mut by_ring) = (plain.clone(), plain.clone());
-            pure.seal(nonce, &mut by_pure);
+            let (text, room) = by_pure.split_at_mut(len);
+            pure.seal_apart(nonce, text, room);
             ring.seal(nonce, &mut by_ring);
             assert_eq!(by_pure, by_ring);
             assert_eq!(ring.open(nonce, &mut by_pure), Some(&plain[..len]));

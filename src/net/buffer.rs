@@ -4,7 +4,7 @@
 //! keeps a few, and lends them out for as long as a task runs.
 
 use std::cell::RefCell;
-use std::io;
+use std::io::{self, IoSlice};
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 
@@ -75,6 +75,33 @@ impl Buffer {
         pin!(source.read_buf(&mut room)).poll(cx)
     }
 
+    /// Appends `pieces`, less what `sink` takes at once from where they lie, in one call.
+    pub(super) fn pass(
+        &mut self,
+        cx: &mut Context<'_>,
+        sink: &mut (impl AsyncWrite + Unpin),
+        mut pieces: &mut [IoSlice],
+    ) -> io::Result<()> {
+        let written = match &*pieces {
+            _ if !self.is_empty() => Poll::Pending,
+            [] => return Ok(()),
+            // The plain call has the shorter way through the system.
+            [piece] => Pin::new(sink).poll_write(cx, piece)?,
+            pieces => Pin::new(sink).poll_write_vectored(cx, pieces)?,
+        };
+        if let Poll::Ready(written) = written {
+            IoSlice::advance_slices(&mut pieces, written);
+        }
+        self.extend(pieces);
+        Ok(())
+    }
+
+    pub(super) fn extend(&mut self, pieces: &[IoSlice]) {
+        for piece in pieces {
+            self.tail(piece.len()).extend_from_slice(piece);
+        }
+    }
+
     /// Writes everything to `sink`.
     pub(super) fn poll_drain(
         &mut self,
@@ -95,6 +122,12 @@ impl Buffer {
         if self.bytes.capacity() >= LARGE && self.len() <= SMALL || self.is_empty() {
             self.move_into(Vec::new());
         }
+    }
+
+    /// Drops the contents, and leaves the memory to the next queue that needs some.
+    pub(super) fn give_back(mut self) {
+        self.clear();
+        self.park();
     }
 
     fn move_into(&mut self, mut other: Vec<u8>) {

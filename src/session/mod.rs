@@ -27,6 +27,7 @@ mod inbox;
 mod negotiation;
 mod outbox;
 mod patience;
+mod queued;
 mod screening;
 pub mod sim;
 mod stream;

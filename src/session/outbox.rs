@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::num::NonZeroU64;
 
 use super::frame;
+use super::queued::Queued;
 use crate::fep::Key;
 use crate::fep::stream::{Output, RECORD_OVERHEAD, Sender};
 use crate::shape::persona::Opened;
@@ -68,6 +69,11 @@ impl Outbox {
         self.frames[0].padding = padding;
     }
 
+    /// The bytes of all writes so far.
+    pub(super) fn sent(&self) -> u64 {
+        self.sender.sent()
+    }
+
     /// The wire bytes that wait, given `data` bytes from the application.
     pub(super) fn backlog(&self, data: usize) -> usize {
         let sealed = self.content_end.saturating_sub(self.sender.sent()) as usize;
@@ -80,7 +86,7 @@ impl Outbox {
     }
 
     /// Appends the next write to `wire`, and returns how much of `data` it used.
-    pub(super) fn write(&mut self, now: Time, data: &[u8], wire: &mut Vec<u8>) -> usize {
+    pub(super) fn write(&mut self, now: Time, mut data: Queued, wire: &mut Vec<u8>) -> usize {
         let size = self.schedule.next_write(now, self.backlog(data.len()));
         let at_least = std::mem::take(&mut self.first_write);
         let (p, f) = match size {
@@ -88,13 +94,14 @@ impl Outbox {
             Size::Unshaped => (0, true),
         };
         let mut output = self.sender.output(p, f, wire);
-        let mut rest = data;
+        let mut used = 0;
         while f || output.missing() > 0 {
+            let rest = data.len() - used;
             if let Some(frame) = self.frames.front_mut() {
                 if seal_frame(&mut output, frame) {
                     self.frames.pop_front();
                 }
-            } else if rest.is_empty() {
+            } else if rest == 0 {
                 break;
             } else {
                 let wanted = match size {
@@ -104,19 +111,19 @@ impl Outbox {
                         .max(MIN_DATA),
                     Size::Burst(_) | Size::Unshaped => MAX_DATA,
                 };
-                let len = rest
-                    .len()
-                    .min(wanted)
-                    .min(MAX_DATA)
-                    .min(output.capacity() - 1);
-                let (piece, later) = rest.split_at(len);
-                rest = later;
-                output.seal(&[&[frame::DATA], piece], rest.is_empty());
+                let len = rest.min(wanted).min(MAX_DATA).min(output.capacity() - 1);
+                let (piece, pad) = (used..used + len, len == rest && output.missing() > 0);
+                used += len;
+                // A write on the clock takes one way to the wire, whether it holds data or padding.
+                let paced = matches!(size, Size::Paced(_));
+                if pad || paced || !data.seal_in_place(piece.clone(), &mut output) {
+                    output.seal(&[&[frame::DATA], &data[piece]], pad);
+                }
             }
             self.content_end = output.sealed();
         }
         output.finish();
-        data.len() - rest.len()
+        used
     }
 
     pub(super) fn shrink(&mut self) {

@@ -7,6 +7,7 @@ use super::closing::Closing;
 use super::inbox::{Inbox, Notice};
 use super::negotiation::{AwaitingBridgeHello, AwaitingClientShare, Phase};
 use super::outbox::Outbox;
+use super::queued::{Gaps, Queued};
 use super::{Caller, Incoming, SessionError, Wire, frame, patience};
 use crate::options::{ClientOptions, WireOptions};
 use crate::shape::persona::Opened;
@@ -169,16 +170,35 @@ impl Session {
 
     /// Appends the write that is due to `wire`, and returns how much of `queued` it used.
     pub fn write(&mut self, now: Time, queued: &[u8], wire: &mut Vec<u8>) -> usize {
-        let data = if self.takes_data() { queued } else { &[] };
-        let (before, has_content) = (wire.len(), self.outbox.backlog(data.len()) > 0);
+        self.write_from(now, Queued::Shared(queued), wire)
+    }
+
+    /// [`Self::write`] without the copy: most of a burst is encrypted in `queued`, and stays there.
+    pub(crate) fn write_in_place(
+        &mut self,
+        now: Time,
+        queued: &mut [u8],
+        wire: &mut Vec<u8>,
+    ) -> (usize, Gaps) {
+        let mut gaps = Gaps::default();
+        let used = self.write_from(now, Queued::Lent(queued, &mut gaps), wire);
+        (used, gaps)
+    }
+
+    fn write_from(&mut self, now: Time, mut data: Queued, wire: &mut Vec<u8>) -> usize {
+        if !self.takes_data() {
+            data = Queued::Shared(&[]);
+        }
+        let (before, has_content) = (self.outbox.sent(), self.outbox.backlog(data.len()) > 0);
         let used = self.outbox.write(now, data, wire);
-        self.trailing_padding = self.trailing_padding.saturating_add(wire.len() - before);
+        let len = (self.outbox.sent() - before) as usize;
+        self.trailing_padding = self.trailing_padding.saturating_add(len);
         if has_content {
             self.trailing_padding = 0;
             self.closing.note_progress(now);
         }
         if let Some(allowance) = &mut self.allowance {
-            allowance.spend(wire.len() - before);
+            allowance.spend(len);
         }
         self.closing.review(now, self.is_flushed());
         used

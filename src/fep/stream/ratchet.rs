@@ -27,6 +27,11 @@ impl Ratchet {
         self.cipher.seal(nonce, block);
     }
 
+    pub(super) fn seal_apart(&mut self, text: &mut [u8], tag: &mut [u8]) {
+        let nonce = self.next_nonce();
+        self.cipher.seal_apart(nonce, text, tag);
+    }
+
     pub(super) fn open<'a>(&mut self, block: &'a mut [u8]) -> Option<&'a [u8]> {
         let nonce = self.next_nonce();
         self.cipher.open(nonce, block)

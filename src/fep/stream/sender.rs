@@ -173,6 +173,34 @@ impl Output<'_> {
         self.sender.sealed += len as u64;
     }
 
+    /// Whether a record of `len` bytes of data needs no padding and ends within this `Send`.
+    pub(crate) fn takes_whole(&self, len: usize) -> bool {
+        self.sender.boundary.is_none()
+            && len <= self.capacity()
+            && (self.flush || RECORD_OVERHEAD + len <= self.missing())
+    }
+
+    /// [`Self::seal`] without the copy, for data that [`Self::takes_whole`]. It lies in `text` behind
+    /// two bytes of room, and is encrypted there. The first `stay` bytes of `text` count as output,
+    /// but are left out of `c`. Returns where in `c` they belong.
+    pub(crate) fn seal_in_place(&mut self, text: &mut [u8], stay: usize) -> usize {
+        assert!(self.takes_whole(text.len() - 2), "the record must fit");
+        let mut length_block = [0; LENGTH_BLOCK];
+        length_block[..2].copy_from_slice(&((text.len() + TAG_LEN) as u16).to_be_bytes());
+        text[..2].fill(0);
+        let mut tag = [0; TAG_LEN];
+        self.sender.ratchet.seal(&mut length_block);
+        self.sender.ratchet.seal_apart(text, &mut tag);
+        self.sender.sealed += (LENGTH_BLOCK + text.len() + TAG_LEN) as u64;
+
+        self.c.extend_from_slice(&length_block);
+        let gap = self.c.len();
+        self.c.extend_from_slice(&text[stay..]);
+        self.c.extend_from_slice(&tag);
+        self.end = self.end.saturating_sub(stay);
+        gap
+    }
+
     /// Lines 4 to 6: pads up to `p`, and keeps what lies beyond it for the next call.
     pub(crate) fn finish(mut self) {
         while self.missing() > 0 {

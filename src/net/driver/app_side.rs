@@ -181,21 +181,15 @@ impl AppSide {
             .filter(|piece| !piece.is_empty())
             .map(|piece| IoSlice::new(piece))
             .collect();
-        let mut rest = &mut slices[..];
-        if let Slot::Attached(app) = &mut self.slot
-            && !rest.is_empty()
-            && self.writing == Half::Open
-            && self.inbound.is_empty()
-        {
-            self.last_activity = now;
-            match Pin::new(app).poll_write_vectored(cx, rest) {
-                Poll::Ready(Ok(written)) => IoSlice::advance_slices(&mut rest, written),
-                Poll::Ready(Err(error)) => self.note_error(&error, now, session),
-                Poll::Pending => {}
+        match &mut self.slot {
+            Slot::Attached(app) if !slices.is_empty() && self.writing == Half::Open => {
+                self.last_activity = now;
+                if let Err(error) = self.inbound.pass(cx, app, &mut slices) {
+                    self.lost_inbound = true;
+                    self.note_error(&error, now, session);
+                }
             }
-        }
-        for piece in rest {
-            self.inbound.tail(piece.len()).extend_from_slice(piece);
+            _ => self.inbound.extend(&slices),
         }
     }
 

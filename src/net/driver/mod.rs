@@ -250,10 +250,9 @@ impl<S: Socket> Driver<S> {
                         .add(len, pieces.iter().map(|data| data.len()).sum());
                 }
                 self.app.deliver(cx, now, &pieces, &mut self.session);
-                arrived.clear();
             }
         }
-        arrived.park();
+        arrived.give_back();
         outcome.is_ready()
     }
 
@@ -269,11 +268,7 @@ impl<S: Socket> Driver<S> {
             self.blocked = drained.is_pending();
             match drained {
                 Poll::Pending => break,
-                // What the peer sent before it reset may still be there to read.
-                Poll::Ready(Err(_)) => {
-                    (self.can_write, self.watch.ended) = (false, true);
-                    return true;
-                }
+                Poll::Ready(Err(_)) => return self.fail_writing(),
                 Poll::Ready(Ok(())) => {}
             }
             // A queue that is topped up keeps the writes of a bulk transfer large.
@@ -288,16 +283,40 @@ impl<S: Socket> Driver<S> {
             {
                 break;
             }
-            let wire = self.unsent.tail(queued + 2048);
-            let used = self.session.write(now, self.app.outbound.contents(), wire);
+            let (data, wire) = (
+                self.app.outbound.contents(),
+                self.unsent.tail(queued + 2048),
+            );
+            // Any other socket would make a write of each piece.
+            let (used, gaps) = match socket.is_write_vectored() {
+                true => self.session.write_in_place(now, data, wire),
+                false => (self.session.write(now, data, wire), Default::default()),
+            };
+            let (mut len, mut outcome) = (self.unsent.len(), Ok(()));
+            if !gaps.is_empty() {
+                let mut wire = std::mem::take(&mut self.unsent);
+                let mut pieces = gaps.fill(wire.contents(), data);
+                len = pieces.iter().map(|piece| piece.len()).sum();
+                outcome = self.unsent.pass(cx, socket, &mut pieces);
+                wire.give_back();
+            }
             self.app.outbound.consume(used);
             if let Some(metrics) = &self.metrics {
-                metrics.sent.add(self.unsent.len(), used);
+                metrics.sent.add(len, used);
             }
             self.watch.arm(now);
+            if outcome.is_err() {
+                return self.fail_writing();
+            }
             wrote = true;
         }
         wrote
+    }
+
+    /// What the peer sent before it reset may still be there to read.
+    fn fail_writing(&mut self) -> bool {
+        (self.can_write, self.watch.ended) = (false, true);
+        true
     }
 
     fn poll_close(&mut self, cx: &mut Context<'_>) {

@@ -57,6 +57,17 @@ pub(crate) fn plain(text: &str) -> String {
     plain
 }
 
+/// A name as one line that cannot steer a terminal or reorder the text around it. No two names are
+/// escaped alike.
+pub(crate) fn shown(name: &str) -> String {
+    let show = |c: char| match c {
+        '\\' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => c.escape_default().to_string(),
+        c if c.is_control() => c.escape_default().to_string(),
+        c => c.to_string(),
+    };
+    name.chars().map(show).collect()
+}
+
 /// Whether `line` is the fence that a chat or a README puts around code.
 pub(crate) fn is_fence(line: &str) -> bool {
     line.trim_start().starts_with("```")

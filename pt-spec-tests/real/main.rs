@@ -14,6 +14,7 @@ mod tor;
 mod through_ptadapter;
 mod through_tor;
 mod tor_log;
+mod users;
 
 fn schlep() -> examples::Plugin {
     examples::Plugin::at(rig::commands::SCHLEP)

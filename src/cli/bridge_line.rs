@@ -11,6 +11,7 @@ use qrcode::{EcLevel, QrCode};
 
 use super::address::Public;
 use super::process;
+use crate::handshake::Cert;
 use crate::options::BridgeLine;
 use crate::state::StateDir;
 use crate::text;
@@ -29,6 +30,13 @@ pub(super) struct Show {
     /// The bridge's state directory. Under tor it is pt_state in the DataDirectory
     #[arg(long, value_name = "DIR")]
     state: PathBuf,
+    #[command(flatten)]
+    handout: Handout,
+}
+
+// How a line is printed.
+#[derive(Args)]
+pub(super) struct Handout {
     /// The address to put in the line, if clients dial another than the bridge listens on
     #[arg(long, value_name = "HOST[:PORT]", value_parser = Public::parse)]
     public_address: Option<Public>,
@@ -39,7 +47,23 @@ pub(super) struct Show {
 
 impl Show {
     pub(super) fn run(self) -> Result<()> {
-        let line = complete(&StateDir::new(self.state), self.public_address)?.to_string();
+        let line = self.handout.line(&StateDir::new(self.state))?;
+        self.handout.print(line, None)
+    }
+}
+
+impl Handout {
+    pub(super) fn line(&self, state: &StateDir) -> Result<BridgeLine> {
+        complete(state, self.public_address.clone())
+    }
+
+    /// Prints `line`, with a user's `own` cert in place of the bridge's.
+    pub(super) fn print(&self, mut line: BridgeLine, own: Option<&Cert>) -> Result<()> {
+        if let Some(own) = own {
+            line.pairs.retain(|(key, _)| key != "cert");
+            line.pairs.insert(0, ("cert".into(), own.to_string()));
+        }
+        let line = line.to_string();
         if self.qr {
             process::print(qr_code(&line)?)?;
         }

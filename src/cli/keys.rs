@@ -81,9 +81,13 @@ fn rotate(state: &StateDir) -> Result<()> {
     }
 }
 
+pub(super) fn date(unix_time: u64) -> String {
+    let time = UNIX_EPOCH + Duration::from_secs(unix_time.min(LAST_SECOND));
+    humantime::format_rfc3339_seconds(time).to_string()
+}
+
 fn row(key: &StoredKey) -> String {
-    let created = UNIX_EPOCH + Duration::from_secs(key.created.min(LAST_SECOND));
-    let created = humantime::format_rfc3339_seconds(created);
+    let created = date(key.created);
     format!(
         "{}  {created}  cert={}",
         key.identity.id(),

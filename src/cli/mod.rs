@@ -13,6 +13,7 @@ mod process;
 mod server;
 mod shape;
 mod stdio;
+mod users;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -65,6 +66,7 @@ enum Command {
     Check(check::Check),
     BridgeLine(bridge_line::Show),
     Keys(keys::Keys),
+    Users(users::Users),
     /// Learn a profile to mimic, or preview what a shape costs
     #[command(subcommand, after_help = shape::EXAMPLES)]
     Shape(shape::ShapeCommand),
@@ -119,6 +121,7 @@ impl Command {
             Self::Client(client) => process::until_stopped(client.run()),
             Self::BridgeLine(show) => show.run(),
             Self::Keys(keys) => keys.run(),
+            Self::Users(users) => users.run(),
             Self::Shape(command) => shape::run(command),
             Self::Completions { shell } => manual::print_completions(shell),
             Self::Man { directory } => manual::write_pages(&directory),

@@ -26,6 +26,7 @@ pub(super) fn report(error: &anyhow::Error) {
 pub(super) fn block_on<T>(task: impl Future<Output = Result<T>>) -> Result<T> {
     let runtime = net::runtime().context("cannot start threads")?;
     let outcome = runtime.block_on(task);
+    net::save_totals();
     // A read of standard input or a name lookup cannot be cancelled, and must not delay the exit.
     runtime.shutdown_background();
     outcome

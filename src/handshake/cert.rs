@@ -1,8 +1,11 @@
 //! What a client must know about a bridge.
 //!
 //! ```text
-//! | version (1) | S (32) | B (32) | checksum (4) |      as unpadded base64url
+//! | version = 1 | S (32) | B (32) | checksum (4) |                   as unpadded base64url
+//! | version = 2 | S (32) | B (32) | token (16) | checksum (4) |      one user's own
 //! ```
+//!
+//! The token is inside, so that a release that would not send it asks for an upgrade.
 
 use std::fmt;
 use std::str::FromStr;
@@ -12,12 +15,15 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use sha2::{Digest, Sha256};
 use x25519_dalek::{PublicKey, StaticSecret};
 
+use super::Token;
 use crate::fep::Key;
 use crate::shape::Persona;
 
-const VERSION: u8 = 1;
+const SHARED: u8 = 1;
+const PERSONAL: u8 = 2;
 const CHECKSUM_LEN: usize = 4;
 const TEXT_LEN: usize = 92;
+const PERSONAL_TEXT_LEN: usize = 114;
 
 /// The `cert=` value of a Bridge line. Whoever has it can use the bridge, and recognise it.
 #[derive(Clone)]
@@ -26,6 +32,8 @@ pub struct Cert {
     pub(super) secret: Key,
     /// The bridge's static key `B`.
     pub(crate) public: PublicKey,
+    /// Set in one user's own cert.
+    pub(crate) token: Option<Token>,
 }
 
 /// Why a text is not a cert.
@@ -34,8 +42,8 @@ pub struct Cert {
 pub enum CertError {
     /// It was cut off, or something was added.
     #[error(
-        "the cert is damaged: it has {0} characters, not {TEXT_LEN}; copy the whole Bridge line \
-         again, and check that it is one for schlep"
+        "the cert is damaged: it has {0} characters, not {TEXT_LEN} or {PERSONAL_TEXT_LEN}; copy the \
+         whole Bridge line again, and check that it is one for schlep"
     )]
     Length(usize),
     /// A character is wrong.
@@ -52,6 +60,13 @@ pub enum CertError {
 }
 
 impl Cert {
+    pub(crate) fn with_token(&self, token: Token) -> Self {
+        Self {
+            token: Some(token),
+            ..self.clone()
+        }
+    }
+
     /// Bytes that differ from bridge to bridge and tilt the sizes of the `random` shape.
     pub(crate) fn accent(&self) -> [u8; 32] {
         *self.secret.expand(&[b"schlep accent"]).as_bytes()
@@ -71,9 +86,10 @@ fn checksum(body: &[u8]) -> [u8; CHECKSUM_LEN] {
 impl fmt::Display for Cert {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut bytes = [
-            &[VERSION][..],
+            &[self.token.map_or(SHARED, |_| PERSONAL)][..],
             self.secret.as_bytes(),
             self.public.as_bytes(),
+            self.token.as_ref().map_or(&[], |token| &token.0),
         ]
         .concat();
         bytes.extend(checksum(&bytes));
@@ -93,7 +109,7 @@ impl FromStr for Cert {
 
     fn from_str(text: &str) -> Result<Self, CertError> {
         let damaged = || match text.chars().count() {
-            TEXT_LEN => CertError::Mistyped,
+            TEXT_LEN | PERSONAL_TEXT_LEN => CertError::Mistyped,
             len => CertError::Length(len),
         };
         let bytes = URL_SAFE_NO_PAD.decode(text).map_err(|_| damaged())?;
@@ -103,11 +119,16 @@ impl FromStr for Cert {
             .filter(|(body, sum)| checksum(body) == **sum)
             .and_then(|(body, _)| body.split_first())
             .ok_or_else(damaged)?;
-        if version != VERSION {
+        if ![SHARED, PERSONAL].contains(&version) {
             return Err(CertError::Version(version));
         }
-        let (&[secret, public], []) = keys.as_chunks::<32>() else {
+        let (&[secret, public], rest) = keys.as_chunks::<32>() else {
             return Err(damaged());
+        };
+        let token = match (version, rest.try_into()) {
+            (SHARED, _) if rest.is_empty() => None,
+            (PERSONAL, Ok(token)) => Some(Token(token)),
+            _ => return Err(damaged()),
         };
         let public = PublicKey::from(public);
         // Any clamped scalar sends a point of small order, and only such a point, to zero.
@@ -120,6 +141,7 @@ impl FromStr for Cert {
         Ok(Self {
             secret: Key::from_bytes(secret),
             public,
+            token,
         })
     }
 }
@@ -135,7 +157,11 @@ mod tests {
 
     #[test]
     fn every_typo_and_cut_is_named() {
-        let text = cert().to_string();
+        names_every_typo_and_cut(&cert().to_string());
+        names_every_typo_and_cut(&cert().with_token(Token([7; 16])).to_string());
+    }
+
+    fn names_every_typo_and_cut(text: &str) {
         assert_eq!(text.parse::<Cert>().unwrap().to_string(), text);
         for at in 0..text.len() {
             for wrong in ["A", "b", "+", "é"]
@@ -145,19 +171,20 @@ mod tests {
                 let typo = format!("{}{wrong}{}", &text[..at], &text[at + 1..]);
                 assert_eq!(typo.parse::<Cert>().unwrap_err(), CertError::Mistyped);
             }
-            assert_eq!(
-                text[..at].parse::<Cert>().unwrap_err(),
-                CertError::Length(at)
-            );
+            let expected = match at {
+                TEXT_LEN => CertError::Mistyped,
+                _ => CertError::Length(at),
+            };
+            assert_eq!(text[..at].parse::<Cert>().unwrap_err(), expected);
         }
     }
 
     #[test]
     fn later_version_asks_for_an_upgrade() {
-        let mut bytes = vec![2; 90];
+        let mut bytes = vec![3; 90];
         bytes.extend(checksum(&bytes));
         let error = URL_SAFE_NO_PAD.encode(bytes).parse::<Cert>().unwrap_err();
-        assert_eq!(error, CertError::Version(2));
+        assert_eq!(error, CertError::Version(3));
     }
 
     #[test]

@@ -1,11 +1,14 @@
 //! A bridge's long-term secrets.
 
+use std::collections::HashMap;
+use std::sync::Arc;
+
 use rand::CryptoRng;
 use sha2::{Digest, Sha256};
 use x25519_dalek::{PublicKey, StaticSecret};
 use zeroize::Zeroizing;
 
-use super::Cert;
+use super::{Cert, Token};
 use crate::fep::Key;
 
 /// The private side of one [`Cert`].
@@ -14,6 +17,8 @@ pub struct Identity {
     /// The private key `b`.
     pub(super) private: StaticSecret,
     cert: Cert,
+    /// If set, only these tokens are let in, each until its second since 1970.
+    tokens: Option<Arc<HashMap<Token, u64>>>,
 }
 
 impl Identity {
@@ -31,8 +36,31 @@ impl Identity {
         let cert = Cert {
             secret: Key::from_bytes(halves[0]),
             public: PublicKey::from(&private),
+            token: None,
         };
-        Self { private, cert }
+        Self {
+            private,
+            cert,
+            tokens: None,
+        }
+    }
+
+    /// The same key, which opens only for a client that shows one of `tokens` before its expiry.
+    pub(crate) fn only_for(&self, tokens: HashMap<Token, u64>) -> Self {
+        Self {
+            tokens: Some(Arc::new(tokens)),
+            ..self.clone()
+        }
+    }
+
+    /// The cert of a client whose opening this key has read, and who shows `token`. With `None`, the
+    /// opening must be treated as if the key had failed, before its time or ticket is looked at.
+    pub(crate) fn admit(&self, token: Option<Token>, unix_now: u64) -> Option<Cert> {
+        let Some(tokens) = &self.tokens else {
+            return Some(self.cert.clone());
+        };
+        let token = token?;
+        (unix_now < *tokens.get(&token)?).then(|| self.cert.with_token(token))
     }
 
     /// The bridge secret, then the private key.

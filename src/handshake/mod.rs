@@ -15,7 +15,9 @@ pub(crate) mod messages;
 pub(crate) mod opening;
 pub(crate) mod prefix;
 mod replay;
+mod token;
 
 pub use cert::{Cert, CertError};
 pub use identity::Identity;
 pub use replay::{Admission, CLOCK_TOLERANCE, ReplayFilter, Ticket};
+pub(crate) use token::Token;

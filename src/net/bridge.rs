@@ -6,6 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::OptionFuture;
 use tokio::net::TcpListener;
 use tokio::time::Instant;
 
@@ -13,6 +14,7 @@ use super::admission::{Census, Doorkeeper, Place, Stranger};
 use super::driver::{Attachment, Driver};
 use super::metrics::{self, Metrics, Outcome};
 use super::process::os_rng;
+use super::users::{Clerk, Users, meter};
 use super::{
     App, Link, ListenError, Socket, Target, listen, mux, preflight, raise_descriptor_limit,
 };
@@ -23,7 +25,7 @@ use crate::session::budget::{Budget, Share};
 use crate::session::fair::source;
 use crate::session::{Caller, Session, SessionError};
 use crate::shape::{Schedule, Time};
-use crate::state::{Claim, StateDir, StateError};
+use crate::state::{Claim, StateDir, StateError, UsageFile};
 
 const UPSTREAM_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -33,6 +35,9 @@ pub struct Bridge(pub(super) Arc<Shared>);
 
 pub(super) struct Shared {
     pub(super) options: ServerOptions,
+    pub(super) users: Arc<Users>,
+    /// Dropped before the doorkeeper, which holds the directory.
+    _clerk: Clerk,
     pub(super) doorkeeper: Doorkeeper,
     pub(super) metrics: Arc<Metrics>,
     pub(super) census: Arc<Census>,
@@ -46,15 +51,19 @@ impl Bridge {
     /// limit on descriptors.
     pub fn open(state: &Path, options: ServerOptions) -> Result<Self, StateError> {
         let state = StateDir::new(state);
-        Self::with_claim(state.claim()?, state, options)
+        Self::with_claim(state.claim()?, state.usage(), state, options)
     }
 
     pub(super) fn with_claim(
-        claim: Claim,
+        mut claim: Claim,
+        usage: UsageFile,
         state: StateDir,
         options: ServerOptions,
     ) -> Result<Self, StateError> {
-        let metrics = Arc::new(Metrics::default());
+        let (users, clerk) = Users::open(&state, usage)?;
+        let metrics = Arc::new(Metrics::with_users(users.clone()));
+        let listed = users.clone();
+        claim.1.users_key = Box::new(move || listed.identity());
         let store = options.replay_store.as_deref();
         let doorkeeper = Doorkeeper::start(&state, claim, store, metrics.clone())?;
         let census = Arc::new(Census::new(raise_descriptor_limit()));
@@ -62,6 +71,8 @@ impl Bridge {
         Ok(Self(Arc::new(Shared {
             budget: Budget::new(&options),
             options,
+            users,
+            _clerk: clerk,
             doorkeeper,
             metrics,
             census,
@@ -303,6 +314,8 @@ impl Bridge {
         let admitted = room.is_some();
         // A refusal must not take the place of a session.
         let (mut place, share) = room.unwrap_or_else(|| (self.0.census.hold(peer), None));
+        let account = caller.user().map(|user| self.0.users.account(user));
+        caller.user_rate = account.as_ref().and_then(|account| account.outbound.rate());
         let mut session = Session::bridge(caller, &self.0.options.wire, Time::ZERO, os_rng());
         if let Some(schedule) = schedule {
             session.set_schedule(schedule);
@@ -316,15 +329,18 @@ impl Bridge {
             tokio::spawn(async move { stranger.hold(None).await });
         }));
         let metrics = self.0.metrics.clone();
+        // Boxed, so that other sessions do not pay for it.
+        let dismissed = account.clone().map(|account| Box::pin(account.closed()));
         tokio::spawn(async move {
             tokio::select! {
                 biased;
+                Some(()) = OptionFuture::from(dismissed) => {}
                 () = driver.run() => {}
                 _ = &mut place.evicted => metrics.note_displaced(admitted.into()),
             }
             drop((place, share));
         });
-        Link(handle)
+        Link(meter(handle, account))
     }
 
     async fn forward<F, A>(&self, link: Link, peer: SocketAddr, upstream: impl Fn() -> F)

@@ -6,6 +6,7 @@ use tokio::sync::watch;
 
 use super::driver::{Attachment, Driver, Handle, Status};
 use super::process::{SESSIONS, os_rng};
+use super::users::{Account, meter};
 use super::{App, Socket, Stream};
 use crate::options::ClientOptions;
 use crate::session::{Session, SessionError};
@@ -24,7 +25,11 @@ pub struct Connecting(Link);
 
 /// Starts a client's handshake over `socket`, inside a runtime. On TCP, set `TCP_NODELAY` first.
 pub fn connect(socket: impl Socket, options: &ClientOptions) -> Connecting {
-    start(Session::client(options, unix_time(), os_rng()), socket)
+    start(
+        Session::client(options, unix_time(), os_rng()),
+        socket,
+        options,
+    )
 }
 
 /// [`connect`], with the caller's own schedule for the writes of the client.
@@ -35,7 +40,7 @@ pub fn connect_with_schedule(
 ) -> Connecting {
     let mut session = Session::client(options, unix_time(), os_rng());
     session.set_schedule(schedule);
-    start(session, socket)
+    start(session, socket, options)
 }
 
 /// [`connect`], asking for a session that many connections share if `mux`.
@@ -47,13 +52,14 @@ pub(super) fn connect_asking(
     start(
         Session::client_asking(options, mux, unix_time(), os_rng()),
         socket,
+        options,
     )
 }
 
-fn start(session: Session, socket: impl Socket) -> Connecting {
+fn start(session: Session, socket: impl Socket, options: &ClientOptions) -> Connecting {
     let (driver, handle) = Driver::new(session, socket);
     tokio::spawn(driver.run());
-    Connecting(Link(handle))
+    Connecting(Link(meter(handle, options.cert.token.map(Account::own))))
 }
 
 impl Connecting {

@@ -1,4 +1,4 @@
-//! A bridge's totals, in Prometheus's text format. Nothing here tells one client from another.
+//! A bridge's totals, in Prometheus's text format. Only named users are told apart.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -11,6 +11,7 @@ use tokio::task::JoinSet;
 
 use super::admission::Census;
 use super::health::Health;
+use super::users::Users;
 use crate::session::datagram::Drops;
 
 const MAX_REQUEST: usize = 8192;
@@ -68,6 +69,7 @@ pub(crate) struct Metrics {
     pub(super) health: Health,
     pub(super) sent: Traffic,
     pub(super) received: Traffic,
+    users: Option<Arc<Users>>,
 }
 
 /// The bytes of all sessions in one direction.
@@ -97,6 +99,13 @@ impl Traffic {
 }
 
 impl Metrics {
+    pub(super) fn with_users(users: Arc<Users>) -> Self {
+        Self {
+            users: Some(users),
+            ..Self::default()
+        }
+    }
+
     pub(super) fn count(&self, outcome: Outcome) {
         self.handshakes[outcome as usize].fetch_add(1, Relaxed);
     }
@@ -132,6 +141,13 @@ impl Metrics {
         let dropped = ["too_large", "backed_up"].iter().zip(&self.dropped);
         let dropped =
             dropped.map(|(why, count)| (format!("{{reason=\"{why}\"}}"), count.load(Relaxed)));
+        let users = self.users.iter().flat_map(|users| users.carried());
+        let users = users.flat_map(|(name, [up, down])| {
+            let name = name.replace('\\', r"\\").replace('"', "\\\"");
+            let name = name.replace('\n', r"\n");
+            [("sent", down), ("received", up)]
+                .map(|(way, bytes)| (format!("{{user=\"{name}\",direction=\"{way}\"}}"), bytes))
+        });
         let families = [
             (
                 "sessions",
@@ -177,6 +193,11 @@ impl Metrics {
                 "padding_bytes_total",
                 "All other bytes of sessions.",
                 by_direction(Traffic::padding),
+            ),
+            (
+                "user_bytes_total",
+                "Bytes of each named user's applications, across restarts.",
+                users.collect(),
             ),
         ];
         let mut text = String::new();

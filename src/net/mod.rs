@@ -16,6 +16,7 @@ mod process;
 pub(crate) mod roster;
 mod stream;
 pub mod udp;
+mod users;
 
 pub use bridge::Bridge;
 pub use dial::{DialError, Dialer, Proxy, ProxyError, ProxyUriError, Target, TargetError};
@@ -25,3 +26,4 @@ pub(crate) use listen::accept_app;
 pub use listen::{ListenError, listen};
 pub use process::{raise_descriptor_limit, runtime};
 pub use stream::Stream;
+pub(crate) use users::save_totals;

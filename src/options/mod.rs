@@ -15,6 +15,6 @@ pub use bridge_line::{BridgeLine, BridgeLineError};
 pub use error::OptionError;
 pub use roles::{ClientOptions, ServerOptions};
 pub use shape::shape_pairs;
-pub(crate) use values::duration;
+pub(crate) use values::{duration, lower, rate};
 pub(crate) use wire::Terms;
 pub use wire::WireOptions;

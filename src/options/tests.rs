@@ -134,6 +134,8 @@ fn bridges_options_reach_the_client_through_its_line() {
             close_every: bridge.close_every,
             persona: bridge.persona,
             mux: true,
+            user: Some(crate::handshake::Token([0xfb; 16])),
+            user_rate: Some(2_000_000),
         };
         assert_eq!(Terms::decode(&terms.encode()), Some(terms));
     }

@@ -15,7 +15,7 @@ const TIME_UNITS: [(&[&str], u64); 7] = [
 
 /// A value as typed, in lower case. Where only its case said that bits are meant, as in `8Mb` and
 /// `64kb/s`, the unit is spelled out.
-pub(super) fn lower(typed: &str) -> String {
+pub(crate) fn lower(typed: &str) -> String {
     let typed = crate::text::plain(typed);
     let lower = typed.to_ascii_lowercase();
     let Some((_, unit)) = split_unit(&typed) else {
@@ -69,7 +69,7 @@ pub(super) fn bytes(text: &str) -> Option<u64> {
 }
 
 /// Bytes per second: as [`bytes`], with or without `/s` or `ps`.
-pub(super) fn rate(text: &str) -> Option<u64> {
+pub(crate) fn rate(text: &str) -> Option<u64> {
     let mut endings = ["/s", "/sec", "ps"].into_iter();
     let text = endings
         .find_map(|end| text.strip_suffix(end))

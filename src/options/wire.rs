@@ -7,9 +7,9 @@ use rand::CryptoRng;
 
 use super::pairs::Pairs;
 use super::{OptionError, shape, shape_pairs, values};
-use crate::handshake::Cert;
 use crate::handshake::opening::SALT_LEN;
 use crate::handshake::prefix::{PRINTABLE_LEN, Prefix};
+use crate::handshake::{Cert, Token};
 use crate::shape::{Persona, Shape};
 
 pub(super) const KEYS: &[&str] = &[
@@ -222,9 +222,19 @@ pub(crate) struct Terms {
     pub(crate) persona: Option<Persona>,
     /// The client asks that the data be yamux, or the bridge agrees.
     pub(crate) mux: bool,
+    /// The token of a named user.
+    pub(crate) user: Option<Token>,
+    /// The bytes of data per second that the bridge takes from this user.
+    pub(crate) user_rate: Option<u64>,
 }
 
 impl Terms {
+    /// Reads the token alone, which must be checked whatever else the options hold.
+    pub(crate) fn user_in(bytes: &[u8]) -> Option<Token> {
+        let mut words = bytes.split(|byte| *byte == b' ');
+        Token::decode(words.find_map(|word| word.strip_prefix(b"user="))?)
+    }
+
     pub(crate) fn encode(&self) -> Vec<u8> {
         let mut pairs = self.shape.as_ref().map(shape_pairs).unwrap_or_default();
         pairs.extend(
@@ -234,6 +244,9 @@ impl Terms {
         let persona = self.persona.as_ref();
         pairs.extend(persona.map(|persona| ("persona".into(), persona.to_string())));
         pairs.extend(self.mux.then(|| ("mux".into(), "1".into())));
+        pairs.extend(self.user.map(|token| ("user".into(), token.encode())));
+        let rate = self.user_rate;
+        pairs.extend(rate.map(|rate| ("user-rate".into(), rate.to_string())));
         let words: Vec<_> = pairs
             .iter()
             .map(|(key, value)| format!("{key}={value}"))
@@ -251,6 +264,8 @@ impl Terms {
             persona: persona(&mut pairs).ok()?,
             // Another value is a later release's multiplexer, which this one declines.
             mux: pairs.take("mux") == Some("1"),
+            user: Self::user_in(bytes),
+            user_rate: pairs.take("user-rate").and_then(|rate| rate.parse().ok()),
         })
     }
 }

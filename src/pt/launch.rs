@@ -102,6 +102,7 @@ pub(super) fn launch(inputs: &Inputs) -> u8 {
             }
         }
     });
+    net::save_totals();
     logging::flush();
     // Waits for nothing, not even for a name lookup that is under way.
     runtime.shutdown_background();

@@ -72,6 +72,8 @@ impl AwaitingBridgeHello {
             close_every: wire.close_every,
             persona: wire.persona.clone().filter(|_| shape.has_persona()),
             mux,
+            user: options.cert.token,
+            user_rate: None,
         };
         let mut turns = turns(
             &shape,
@@ -239,8 +241,9 @@ impl AwaitingClientShare {
             terms: Terms {
                 shape: granted.shape,
                 close_every: options.close_every,
-                persona: None,
                 mux,
+                user_rate: caller.user_rate,
+                ..Terms::default()
             },
             seed: Key::generate(rng),
         });

@@ -8,8 +8,8 @@ use crate::fep::Key;
 use crate::fep::stream::{LENGTH_BLOCK, Receiver};
 use crate::handshake::messages::ClientHello;
 use crate::handshake::opening::{self, OPENING_LEN, Opening};
-use crate::handshake::{Cert, Identity, Ticket};
-use crate::options::WireOptions;
+use crate::handshake::{Cert, Identity, Ticket, Token};
+use crate::options::{Terms, WireOptions};
 use crate::shape::Shape;
 
 /// What the first bytes of a connection amount to.
@@ -46,6 +46,8 @@ pub struct Caller {
     pub(crate) refusal: Option<SessionError>,
     /// Set by a bridge that would serve many streams in the session.
     pub(crate) may_mux: bool,
+    /// Set by a bridge that limits this user.
+    pub(crate) user_rate: Option<u64>,
 }
 
 impl Caller {
@@ -57,6 +59,11 @@ impl Caller {
     /// How many of the screened bytes were used. The rest go to `Session::receive`.
     pub fn consumed(&self) -> usize {
         self.consumed
+    }
+
+    /// The named user, if the caller is one.
+    pub(crate) fn user(&self) -> Option<Token> {
+        self.cert.token
     }
 
     /// The shape that a bridge with these options would grant.
@@ -136,7 +143,9 @@ fn read_hello(
     if hello.len() != usize::from(u16::from_be_bytes([*high, *low])) {
         return None;
     }
-    let ticket = match Ticket::new(&ck1, ClientHello::decode(hello)?.unix_time, unix_now) {
+    let said = ClientHello::decode(hello)?;
+    let cert = identity.admit(Terms::user_in(said.options), unix_now)?;
+    let ticket = match Ticket::new(&ck1, said.unix_time, unix_now) {
         Ok(ticket) => ticket,
         Err(ticket) => return Some(Screening::Stale(ticket)),
     };
@@ -145,11 +154,12 @@ fn read_hello(
         opening: *opening,
         ck1,
         public,
-        cert: identity.cert().clone(),
+        cert,
         hello: hello.to_vec(),
         receiver,
         consumed: OPENING_LEN + records.len() - unread.len(),
         refusal: None,
         may_mux: false,
+        user_rate: None,
     })))
 }

@@ -2,11 +2,10 @@
 
 use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
 
 use zeroize::Zeroizing;
 
-use super::{MAX_KEYS, ReplayLog, StateError, StoredKey, files, keys, unix_time};
+use super::{MAX_KEYS, ReplayLog, Stamp, StateError, StoredKey, files, keys, unix_time};
 use crate::handshake::{Cert, Identity};
 
 const KEYS: &str = "schlep_keys";
@@ -18,7 +17,7 @@ const RUN_LOCK: &str = "schlep_run.lock";
 /// open what was sent to the other, so neither needs to know the other's replays.
 const UDP_REPLAY_LOG: &str = "schlep_udp_replay";
 const UDP_RUN_LOCK: &str = "schlep_udp_run.lock";
-/// Held while the keys or the Bridge line change.
+/// Held while the keys, the users or the Bridge line change.
 const EDIT_LOCK: &str = "schlep_edit.lock";
 const MAX_BRIDGE_LINE_FILE: usize = 16 * 1024;
 
@@ -43,7 +42,7 @@ impl StateDir {
     /// The valid keys, oldest first. There is at least one, and the last is in the Bridge line.
     pub fn keys(&self) -> Result<Vec<StoredKey>, StateError> {
         let path = self.0.join(KEYS);
-        match files::read(&path, keys::MAX_FILE)? {
+        match files::read(&path, keys::LISTING.max_len)? {
             Some(bytes) => keys::parse_keys(&Zeroizing::new(bytes), &path),
             None => Err(StateError::Missing(path)),
         }
@@ -154,6 +153,8 @@ impl StateDir {
             directory: self.clone(),
             stamp: None,
             identities: Vec::new(),
+            own: 0,
+            users_key: Box::new(|| None),
         };
         watch.reload()?;
         Ok((
@@ -194,20 +195,24 @@ impl StateDir {
         files::replace(&self.0.join(BRIDGE_LINE), text.as_bytes()).map(drop)
     }
 
-    fn lock_for_edit(&self) -> Result<File, StateError> {
+    pub(super) fn lock_for_edit(&self) -> Result<File, StateError> {
         let path = self.0.join(EDIT_LOCK);
         let file = files::open_lock(&path)?;
         file.lock().map_err(StateError::io("lock", &path))?;
         Ok(file)
     }
 
-    fn new_key(&self) -> Result<StoredKey, StateError> {
-        let mut bytes = Zeroizing::new([0; 64]);
+    pub(super) fn draw<const N: usize>(&self) -> Result<Zeroizing<[u8; N]>, StateError> {
+        let mut bytes = Zeroizing::new([0; N]);
         getrandom::fill(&mut *bytes).map_err(|error| {
             StateError::io("draw a key for", &self.0)(std::io::Error::other(error))
         })?;
+        Ok(bytes)
+    }
+
+    fn new_key(&self) -> Result<StoredKey, StateError> {
         Ok(StoredKey {
-            identity: Identity::from_bytes(&bytes),
+            identity: Identity::from_bytes(&*self.draw()?),
             created: unix_time(),
         })
     }
@@ -218,23 +223,23 @@ pub(crate) struct KeyWatch {
     directory: StateDir,
     stamp: Option<Stamp>,
     identities: Vec<Identity>,
+    /// How many of them are from the key file.
+    own: usize,
+    /// Gives the named users' key as it is now.
+    pub(crate) users_key: Box<dyn Fn() -> Option<Identity> + Send>,
 }
-
-/// The modification time, length and inode.
-type Stamp = (Option<SystemTime>, u64, u64);
 
 impl KeyWatch {
     /// The identities, newest first. If the file has become unreadable, the last good ones stay.
     pub(crate) fn identities(&mut self) -> &[Identity] {
         if self.stamp() != self.stamp {
             match self.reload() {
-                Ok(()) => log::info!(
-                    "the key file changed; {} keys are valid",
-                    self.identities.len()
-                ),
+                Ok(()) => log::info!("the key file changed; {} keys are valid", self.own),
                 Err(error) => log::error!("keeping the keys in use: {error}"),
             }
         }
+        self.identities.truncate(self.own);
+        self.identities.extend((self.users_key)());
         &self.identities
     }
 
@@ -242,16 +247,11 @@ impl KeyWatch {
         let stamp = self.stamp();
         let keys = self.directory.keys()?;
         self.identities = keys.into_iter().rev().map(|key| key.identity).collect();
-        self.stamp = stamp;
+        (self.own, self.stamp) = (self.identities.len(), stamp);
         Ok(())
     }
 
     fn stamp(&self) -> Option<Stamp> {
-        let metadata = self.directory.0.join(KEYS).metadata().ok()?;
-        #[cfg(unix)]
-        let inode = std::os::unix::fs::MetadataExt::ino(&metadata);
-        #[cfg(not(unix))]
-        let inode = 0;
-        Some((metadata.modified().ok(), metadata.len(), inode))
+        files::stamp(&self.directory.0.join(KEYS))
     }
 }

@@ -4,8 +4,10 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use super::MAX_KEYS;
+use super::users::{MAX_NAME, MAX_USERS};
 use crate::options::OptionError;
 use crate::shape::{PersonaError, ProfileError};
+use crate::text::shown;
 
 /// A failure to read or change a bridge's files. The message names the file and the remedy.
 #[derive(Debug, thiserror::Error)]
@@ -85,6 +87,45 @@ pub enum StateError {
         /// What is wrong with it.
         error: PersonaError,
     },
+    /// The users' file is damaged. It has been left as it is.
+    #[error(
+        "the users' file {} is damaged ({reason}); restore it from a backup, or move it away, which \
+         withdraws every user's line. Change it only with `schlep users`",
+        path.display()
+    )]
+    DamagedUsers {
+        /// The file.
+        path: PathBuf,
+        /// What is wrong with it.
+        reason: String,
+    },
+    /// A file of the users' totals is damaged.
+    #[error(
+        "the users' totals in {} are damaged ({reason}), and start from zero once it is moved away",
+        path.display()
+    )]
+    DamagedUsage {
+        /// The file.
+        path: PathBuf,
+        /// What is wrong with it.
+        reason: String,
+    },
+    /// There is no room for another user.
+    #[error("the bridge already has {MAX_USERS} users, which is the limit; remove one first")]
+    TooManyUsers,
+    /// A user's name has this many characters.
+    #[error("a name must have 1 to {MAX_NAME} characters, and this one has {0}")]
+    NameLength(usize),
+    /// A user has this name already.
+    #[error(
+        "there is already a user \"{}\"; choose another name, or print their line with `schlep users \
+         line`",
+        shown(.0)
+    )]
+    UserExists(String),
+    /// No user has this name.
+    #[error("there is no user \"{}\"; `schlep users list` shows the names", shown(.0))]
+    NoSuchUser(String),
 }
 
 impl StateError {

@@ -3,7 +3,7 @@
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Read, Write};
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use super::StateError;
 
@@ -27,6 +27,19 @@ pub(super) fn read(path: &Path, limit: usize) -> Result<Option<Vec<u8>>, StateEr
         Err(error) if error.kind() == io::ErrorKind::NotFound && !path.is_symlink() => Ok(None),
         Err(error) => Err(StateError::io("read", path)(error)),
     }
+}
+
+/// The modification time, length and inode.
+pub(crate) type Stamp = (Option<SystemTime>, u64, u64);
+
+/// What tells a running bridge that a file has changed.
+pub(super) fn stamp(path: &Path) -> Option<Stamp> {
+    let metadata = path.metadata().ok()?;
+    #[cfg(unix)]
+    let inode = std::os::unix::fs::MetadataExt::ino(&metadata);
+    #[cfg(not(unix))]
+    let inode = 0;
+    Some((metadata.modified().ok(), metadata.len(), inode))
 }
 
 /// Replaces `path`, and returns the new file. The caller holds a lock that covers it, and has

@@ -7,7 +7,7 @@ use tempfile::TempDir;
 
 use crate::commands::{SCHLEP, fails, schlep, succeeds, text};
 
-const COMMANDS: [&str; 5] = ["server", "client", "check", "bridge-line", "keys"];
+const COMMANDS: [&str; 6] = ["server", "client", "check", "bridge-line", "keys", "users"];
 
 #[test]
 fn no_arguments_give_the_usage() {

@@ -25,5 +25,6 @@ mod ssh;
 mod tunnel;
 #[cfg(unix)]
 mod typed;
+mod users;
 #[cfg(windows)]
 mod windows;

@@ -17,3 +17,4 @@ mod ends;
 mod flags;
 mod pairs;
 mod stored;
+mod users;

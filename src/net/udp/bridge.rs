@@ -16,6 +16,7 @@ use super::reactor::{BATCH, BUFFER, Reactor};
 use super::report::DropReport;
 use super::upstream::Upstream;
 use crate::net::metrics::{Metrics, Outcome};
+use crate::net::users::REVIEW_PERIOD;
 use crate::net::{Bridge, ListenError, Target, raise_descriptor_limit};
 use crate::options::ServerOptions;
 use crate::session::datagram::{Knock, MAX_SESSIONS, Switchboard, TunnelId, check_options};
@@ -47,7 +48,7 @@ impl UdpBridge {
         options.wire.close_every = None;
         let state = StateDir::new(state);
         let mut board = Switchboard::new(options.wire.clone(), SystemRng)?;
-        let bridge = Bridge::with_claim(state.claim_for_udp()?, state, options)?;
+        let bridge = Bridge::with_claim(state.claim_for_udp()?, state.udp_usage(), state, options)?;
         board.share(bridge.0.budget.clone(), |peer: Peer| {
             source(peer.address.ip())
         });
@@ -93,6 +94,7 @@ impl UdpBridge {
                 upstream,
                 flows,
                 report: DropReport::default(),
+                next_review: Time::ZERO,
             };
             exchange.run()
         })
@@ -110,6 +112,8 @@ struct Exchange {
     /// Kept by tunnel, so the upstream sees the same port after a client has moved.
     flows: Flows<(TunnelId, u32), UdpSocket>,
     report: DropReport,
+    /// When to look for sessions of users who are no longer let in.
+    next_review: Time,
 }
 
 impl Exchange {
@@ -125,6 +129,7 @@ impl Exchange {
             if self.upstream.has_moved() {
                 self.flows.clear();
             }
+            self.review();
             for &id in &ready {
                 let now = self.write();
                 let dry = match id {
@@ -147,6 +152,14 @@ impl Exchange {
             }
             self.flows.sweep(now);
             self.account(now);
+        }
+    }
+
+    fn review(&mut self) {
+        let (now, users) = (self.reactor.now(), &self.bridge.0.users);
+        if now >= self.next_review {
+            self.next_review = now + REVIEW_PERIOD;
+            self.board.dismiss(|user| !users.account(user).is_open());
         }
     }
 
@@ -183,10 +196,16 @@ impl Exchange {
 
     /// Returns whether the datagram belongs to a session.
     fn offer(&mut self, now: Time, from: Peer, datagram: &[u8]) -> bool {
-        let metrics = &self.bridge.0.metrics;
+        let (metrics, users) = (&self.bridge.0.metrics, &self.bridge.0.users);
         let known =
             self.board
                 .receive(now, from, datagram, |tunnel, flow, message| {
+                    if let Some(account) = tunnel.user().map(|user| users.account(user)) {
+                        if !account.inbound.has_room() {
+                            return;
+                        }
+                        account.inbound.charge(message.len());
+                    }
                     let open =
                         |id| {
                             let dialled = self.upstream.address().and_then(port::dial).and_then(
@@ -220,14 +239,19 @@ impl Exchange {
         let (Some(flow), metrics) = (self.flows.get(id), &self.bridge.0.metrics) else {
             return true;
         };
+        let user = flow.key.0.user();
+        let account = user.map(|user| self.bridge.0.users.account(user));
+        let lane = account.as_ref().map(|account| &account.outbound);
         for _ in 0..BATCH {
             match flow.value.recv(buffer) {
+                Ok(_) if lane.is_some_and(|lane| !lane.has_room()) => {}
                 Ok(len) => {
                     let transmit = transmit(&self.port, metrics);
                     // An upstream that talks to a client who has left must not keep the flow.
                     if self.board.send(now, flow.key, &buffer[..len], transmit) {
                         flow.last_used = now;
                         metrics.sent.add(0, len);
+                        lane.and_then(|lane| lane.charge(len));
                     }
                 }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return true,

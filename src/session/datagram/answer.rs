@@ -195,7 +195,8 @@ impl Answer {
         .encode();
         let ck2 = hellos::session_key(agreed, &self.knock.cert, &self.knock.ck1, message, &reply);
         self.inbox.expect(&ck2);
-        self.promised = Some((request.tunnel, Box::new(ck2)));
+        let tunnel = TunnelId(request.tunnel.0, self.knock.cert.token);
+        self.promised = Some((tunnel, Box::new(ck2)));
         Ok((plan, reply))
     }
 }

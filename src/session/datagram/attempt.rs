@@ -6,7 +6,7 @@ use x25519_dalek::{PublicKey, StaticSecret};
 
 use super::hellos::{self, Reply, Request, TunnelId};
 use super::inbox::{Arrival, Inbox};
-use super::knock::Knocker;
+use super::knock::{self, Knocker};
 use super::outbox::Outbox;
 use super::packet::Sealer;
 use super::plan::Plan;
@@ -52,7 +52,7 @@ impl Attempt {
         stretch: u32,
         entropy: &mut Entropy,
     ) -> Self {
-        let ck1 = Key::generate(entropy);
+        let ck1 = knock::draw_key(&options.cert, entropy);
         let ephemeral = StaticSecret::random_from_rng(entropy);
         let public = PublicKey::from(&ephemeral);
         let (offer, share) = Offer::new(ephemeral, entropy);

@@ -60,7 +60,7 @@ impl Client {
             options,
             queue: Queue::new(&plan),
             plan,
-            tunnel: TunnelId(entropy.random()),
+            tunnel: TunnelId(entropy.random(), None),
             attempt: None,
             attempts: 0,
             retries_left: 0,
@@ -87,7 +87,7 @@ impl Client {
         self.plan = Plan::of(&options.wire, Direction::Up)?;
         self.options = options.clone();
         // Two bridges must not be able to tell that they had the same client.
-        self.tunnel = TunnelId(self.entropy.random());
+        self.tunnel = TunnelId(self.entropy.random(), None);
         self.attempt = None;
         Ok(())
     }

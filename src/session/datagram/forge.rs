@@ -45,7 +45,7 @@ impl Forger {
                 options,
             },
             mtu,
-            tunnel: TunnelId([0; 16]),
+            tunnel: TunnelId([0; 16], None),
             public,
             share: &share,
         };

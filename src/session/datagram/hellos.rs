@@ -9,14 +9,21 @@
 use x25519_dalek::PublicKey;
 
 use crate::fep::Key;
-use crate::handshake::Cert;
 use crate::handshake::exchange::{Agreed, CLIENT_SHARE_LEN, Transcript};
 use crate::handshake::messages::{BridgeHello, ClientHello, VERSION};
+use crate::handshake::{Cert, Token};
 use crate::session::{SessionError, frame};
 
 /// A secret that all sessions of one client share, so that its flows outlive each of them.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct TunnelId(pub(super) [u8; 16]);
+pub struct TunnelId(pub(super) [u8; 16], pub(super) Option<Token>);
+
+impl TunnelId {
+    /// On a bridge: the named user whose tunnel it is. Two users never share one.
+    pub(crate) fn user(&self) -> Option<Token> {
+        self.1
+    }
+}
 
 pub(super) struct Request<'a> {
     pub(super) hello: ClientHello<'a>,
@@ -48,7 +55,7 @@ impl<'a> Request<'a> {
         Some(Self {
             hello: ClientHello::decode(hello).filter(|hello| hello.versions.contains(&VERSION))?,
             mtu: u16::from_be_bytes(*mtu).into(),
-            tunnel: TunnelId(*tunnel),
+            tunnel: TunnelId(*tunnel, None),
             public: PublicKey::from(*public),
             share: rest.get(..CLIENT_SHARE_LEN)?,
         })

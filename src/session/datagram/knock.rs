@@ -6,14 +6,17 @@
 //!
 //! Each knock has an opening of its own, down to its X25519 key. If a repeated knock only masked
 //! the old key anew, a censor who holds the cert could unmask two datagrams and find them equal.
+//!
+//! A named user's token is the second half of `ck1`, so their knock is no larger than another.
 
+use rand::CryptoRng;
 use zeroize::Zeroizing;
 
 use crate::fep::Key;
 use crate::fep::datagram::{self, Channel};
 use crate::handshake::opening::{self, OPENING_LEN};
 use crate::handshake::prefix::Prefix;
-use crate::handshake::{Cert, Identity, Ticket};
+use crate::handshake::{Cert, Identity, Ticket, Token};
 use crate::shape::Rng;
 
 const MESSAGE_LEN: usize = 8 + 32;
@@ -21,6 +24,15 @@ const MESSAGE_LEN: usize = 8 + 32;
 /// The label makes a stream's opening garbage here, and a knock garbage to a stream.
 fn channel(opening_key: &Key) -> Channel {
     Channel::new(&opening_key.expand(&[b"schlep datagram knock"]))
+}
+
+/// The `ck1` of a new attempt.
+pub(super) fn draw_key(cert: &Cert, rng: &mut impl CryptoRng) -> Key {
+    let mut bytes = Zeroizing::new(*Key::generate(rng).as_bytes());
+    if let (Some(half), Some(token)) = (bytes.last_chunk_mut(), cert.token) {
+        *half = token.0;
+    }
+    Key::from_bytes(*bytes)
 }
 
 /// What a client needs to knock.
@@ -80,13 +92,15 @@ pub fn screen(identities: &[Identity], datagram: &[u8], unix_now: u64) -> Screen
         let mut sealed = Zeroizing::new(sealed.to_vec());
         let (time, rest) = channel(&key).recv(&mut sealed).ok()??.split_first_chunk()?;
         let ck1 = Key::from_bytes(*rest.first_chunk()?);
+        let token = ck1.as_bytes().last_chunk().copied().map(Token);
+        let cert = identity.admit(token, unix_now)?;
         Some(
             match Ticket::new(&ck1, u64::from_be_bytes(*time), unix_now) {
                 Err(ticket) => Screening::Stale(ticket),
                 Ok(ticket) => Screening::Knock(Knock {
                     ticket,
                     ck1,
-                    cert: identity.cert().clone(),
+                    cert,
                     size: datagram.len(),
                 }),
             },

@@ -9,7 +9,7 @@ use rand::CryptoRng;
 use super::answer::Answer;
 use super::plan::Plan;
 use super::{Drops, Entropy, Knock, TunnelId};
-use crate::handshake::Ticket;
+use crate::handshake::{Ticket, Token};
 use crate::options::{OptionError, WireOptions};
 use crate::session::SessionError;
 use crate::session::budget::{Budget, Share};
@@ -223,6 +223,16 @@ impl<A: Copy + Eq + Hash> Switchboard<A> {
                 entry.timer = Time::MAX;
             }
             self.run(now, serial, &mut transmit);
+        }
+    }
+
+    /// Ends the sessions and handshakes of the named users who are `barred`.
+    pub(crate) fn dismiss(&mut self, barred: impl Fn(Token) -> bool) {
+        let ending = self.entries.iter().filter_map(|(serial, entry)| {
+            barred(entry.answer.knock.cert.token?).then_some(*serial)
+        });
+        for serial in ending.collect::<Vec<_>>() {
+            self.close(Some(serial));
         }
     }
 

@@ -1,0 +1,163 @@
+//! Screening with tokens, the files behind it, and rates on a virtual clock.
+
+use rand::SeedableRng;
+use tempfile::TempDir;
+use tokio::io::{AsyncReadExt, AsyncWriteExt, duplex};
+use tokio::time::{Instant, timeout};
+
+use super::metered::Metered;
+use super::*;
+use crate::handshake::Cert;
+use crate::net::Plain;
+use crate::options::ClientOptions;
+use crate::session::{self, Session, datagram};
+use crate::shape::{Rng, Time};
+
+const RATE: u64 = 100_000;
+
+fn directory() -> (TempDir, StateDir) {
+    let home = TempDir::new().unwrap();
+    let state = StateDir::new(home.path());
+    state.claim().unwrap();
+    (home, state)
+}
+
+fn options(cert: &Cert, words: &str) -> ClientOptions {
+    let line = format!("schlep 192.0.2.1:1 cert={cert} {words}");
+    let line: crate::options::BridgeLine = line.parse().unwrap();
+    ClientOptions::parse(&line.pairs).unwrap().0
+}
+
+/// What a stream's opening and a knock amount to at `now`, from a client whose clock says `clock`.
+fn verdicts(users: &Users, cert: &Cert, clock: u64, now: u64) -> [&'static str; 2] {
+    let (identities, rng) = (Vec::from_iter(users.identity()), || Rng::seed_from_u64(1));
+    let (options, mut wire) = (options(cert, "shape=constant"), Vec::new());
+    Session::client(&options, clock, rng()).write(Time::ZERO, &[], &mut wire);
+    let stream = match session::screen(&identities, &wire, now) {
+        session::Screening::Caller(caller) if caller.user() == cert.token => "admitted",
+        session::Screening::Stale(_) => "stale",
+        session::Screening::Garbage => "garbage",
+        _ => "other",
+    };
+    let mut client = datagram::Client::new(options, rng()).unwrap();
+    client.wake(Time::ZERO);
+    assert!(client.write(Time::ZERO, || clock, &mut wire));
+    let knock = match datagram::screen(&identities, &wire, now) {
+        datagram::Screening::Knock(_) => "admitted",
+        datagram::Screening::Stale(_) => "stale",
+        datagram::Screening::Garbage => "garbage",
+    };
+    [stream, knock]
+}
+
+#[test]
+fn users_key_takes_all_but_a_valid_token_for_garbage_whatever_the_clock() {
+    let ((_home, state), now) = (directory(), unix_time());
+    let (users, _clerk) = Users::open(&state, state.usage()).unwrap();
+    let [kept, removed] = ["kept", "removed"].map(|name| state.add_user(name, None, None).unwrap());
+    let expiring = state.add_user("expiring", Some(now + 60), None).unwrap();
+    let ahead = now + 1_000_000;
+    for cert in [&kept, &removed, &expiring] {
+        assert_eq!(verdicts(&users, cert, now, now + 59), ["admitted"; 2]);
+        assert_eq!(verdicts(&users, cert, ahead, now), ["stale"; 2]);
+    }
+    state.edit_users(|list| Ok(list.users.remove(1))).unwrap();
+    let (mut cut, guessed) = (kept.clone(), kept.with_token(Token([0; 16])));
+    cut.token = None;
+    for cert in [&removed, &expiring, &cut, &guessed] {
+        for clock in [now, ahead] {
+            assert_eq!(verdicts(&users, cert, clock, now + 60), ["garbage"; 2]);
+        }
+    }
+    assert_eq!(verdicts(&users, &kept, now, now + 60), ["admitted"; 2]);
+}
+
+#[test]
+fn half_copied_list_changes_nothing_and_a_missing_one_loses_no_totals() {
+    let (home, state) = directory();
+    let token = state.add_user("a", None, None).unwrap().token.unwrap();
+    let (users, clerk) = Users::open(&state, state.usage()).unwrap();
+    let (account, path) = (users.account(token), home.path().join("schlep_users"));
+    account.inbound.charge(7);
+    users.save();
+    let whole = std::fs::read(&path).unwrap();
+    for len in 0..whole.len() - 1 {
+        std::fs::write(&path, &whole[..len]).unwrap();
+        assert!(users.identity().is_some() && account.is_open());
+        assert!(state.add_user("b", None, None).is_err());
+    }
+    std::fs::remove_file(&path).unwrap();
+    assert!(users.identity().is_none() && !account.is_open());
+    drop(clerk);
+    std::fs::write(home.path().join("copy"), whole).unwrap();
+    std::fs::rename(home.path().join("copy"), &path).unwrap();
+    assert!(users.identity().is_some());
+    assert_eq!(users.carried(), [("a".into(), [7, 0])]);
+}
+
+#[test]
+fn damaged_totals_are_kept_aside_and_stop_no_bridge() {
+    let (home, state) = directory();
+    std::fs::write(home.path().join("schlep_usage"), "torn").unwrap();
+    Users::open(&state, state.usage()).unwrap();
+    let aside = std::fs::read(home.path().join("schlep_usage.damaged"));
+    assert_eq!(aside.unwrap(), b"torn");
+}
+
+/// Keeps `stream` supplied with data.
+fn flood(mut stream: impl AsyncWriteExt + Send + Unpin + 'static) {
+    tokio::spawn(async move { while stream.write_all(&[0; 10_000]).await.is_ok() {} });
+}
+
+/// The bytes per second that `stream` gives over a minute.
+async fn rate_of(mut stream: impl AsyncReadExt + Unpin) -> u64 {
+    let (mut total, mut buffer) = (0, vec![0; 1 << 16]);
+    let reading = async {
+        loop {
+            total += stream.read(&mut buffer).await.unwrap() as u64;
+        }
+    };
+    let _ = timeout(Duration::from_secs(60), reading).await;
+    total / 60
+}
+
+#[tokio::test(start_paused = true)]
+async fn sessions_of_a_user_share_the_rate_evenly_in_each_direction() {
+    let account = Arc::new(Account::default());
+    account.set_rate(Some(RATE));
+    let sessions = [(); 4].map(|()| {
+        let (near, far) = duplex(1 << 16);
+        let metered = Metered::new(Box::new(Plain(near)), account.clone());
+        let ((down, to_far), (up, to_near)) = (tokio::io::split(metered), tokio::io::split(far));
+        flood(to_far);
+        flood(to_near);
+        (tokio::spawn(rate_of(down)), tokio::spawn(rate_of(up)))
+    });
+    let mut sums = [0; 2];
+    for (down, up) in sessions {
+        for (sum, rate) in sums.iter_mut().zip([down, up]) {
+            let rate = rate.await.unwrap();
+            assert!(rate > RATE / 5, "{rate}");
+            *sum += rate;
+        }
+    }
+    assert!((RATE..RATE * 102 / 100).contains(&sums[0]), "{sums:?}");
+    assert!((RATE..RATE * 108 / 100).contains(&sums[1]), "{sums:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn new_connections_and_datagrams_gain_nothing_over_the_rate() {
+    let (account, start) = (Arc::new(Account::default()), Instant::now());
+    account.set_rate(Some(RATE));
+    while start.elapsed() < Duration::from_secs(10) {
+        let (near, mut far) = duplex(1000);
+        far.write_all(&[0; 1000]).await.unwrap();
+        let mut metered = Metered::new(Box::new(Plain(near)), account.clone());
+        metered.read_exact(&mut [0; 1000]).await.unwrap();
+        while account.inbound.has_room() {
+            account.inbound.charge(1000);
+        }
+        assert!(account.totals().iter().all(|total| *total < 12 * RATE));
+    }
+    assert!(account.totals().iter().all(|total| *total >= 10 * RATE));
+}

@@ -4,6 +4,7 @@
 
 use arbitrary::Arbitrary;
 use rand::SeedableRng;
+use schlep::fep::stream::Sender;
 use schlep::options::{ClientOptions, ServerOptions};
 use schlep::session::sim::UNIX_TIME;
 use schlep::session::{Incoming, Screening, Session, SessionError, Wire, forge, screen};
@@ -61,19 +62,25 @@ struct Run {
     queued: usize,
     /// The application's bytes and the wire's, so far.
     sent: (usize, usize),
+    /// Whether the shape may be `pages`, which counts what arrives.
+    paged: bool,
     failed: bool,
+    /// Puts valid padding in place of the first garbage and of all after it.
+    padder: Option<Sender>,
+    /// The time and size of each write.
+    writes: Vec<(Time, usize)>,
 }
 
 impl Run {
     fn frame(&mut self, content: &[u8], padding: usize) {
-        let Some(mut peer) = forge::peer_of(&self.session) else {
+        let Some(mut peer) = forge::peer_of(&self.session).filter(|_| !self.failed) else {
             return;
         };
         let mut wire = Vec::new();
         peer.send(content, 1 + padding, true, &mut wire);
-        let open = self.session.is_established() && !self.failed;
+        let open = self.session.is_established();
         let was = self.session.incoming();
-        let inert = self.failed || !matches!(content, [HANDSHAKE..=ABORT, ..]);
+        let inert = !matches!(content, [HANDSHAKE..=ABORT, ..]);
         let data = self.receive(wire, inert);
         if !data.is_empty() {
             assert!(open && was != Incoming::Ended, "data out of place");
@@ -83,9 +90,11 @@ impl Run {
 
     /// `inert` bytes must change nothing that a censor could see.
     fn receive(&mut self, mut wire: Vec<u8>, inert: bool) -> Vec<u8> {
+        // A handshake, a persona and `pages` keep pace with the count of bytes, whatever they are.
+        let counts =
+            !self.session.is_established() || forge::is_opening(&self.session) || self.paged;
         let visible = |s: &Session| {
-            // Before that, a bridge keeps pace with the count of bytes, whatever they are.
-            let write = s.write_deadline(0).filter(|_| s.is_established());
+            let write = s.write_deadline(0).filter(|_| !counts);
             (write, s.timer_deadline(), s.wire(), s.error())
         };
         let (before, mut data) = (visible(&self.session), Vec::new());
@@ -109,6 +118,7 @@ impl Run {
                 let used = self.session.write(self.now, &vec![0; queued], &mut wire);
                 assert!(!wire.is_empty() && self.session.wire() == Wire::Open);
                 self.queued -= used;
+                self.writes.push((self.now, wire.len()));
                 self.sent = (self.sent.0 + used, self.sent.1 + wire.len());
             }
             self.session.handle_timers(self.now);
@@ -155,11 +165,9 @@ fn start(input: &Input, own: &str) -> Option<(Session, Vec<Vec<u8>>)> {
     Some((Session::bridge(*caller, &wire, Time::ZERO, rng), handshake))
 }
 
-libfuzzer_sys::fuzz_target!(|input: Input| {
-    let own = OWN_OPTIONS[usize::from(input.own_options) % OWN_OPTIONS.len()];
-    let Some((session, handshake)) = start(&input, own) else {
-        return;
-    };
+/// Returns the writes, and how the wire is left. With `padded`, garbage is replaced by padding.
+fn play(input: &Input, own: &str, padded: bool) -> Option<(Vec<(Time, usize)>, Wire)> {
+    let (session, handshake) = start(input, own)?;
     let mut handshake = handshake.into_iter();
     let mut run = Run {
         session,
@@ -167,7 +175,15 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
         now: Time::ZERO,
         queued: 0,
         sent: (0, 0),
+        paged: input
+            .terms
+            .encode()
+            .to_ascii_lowercase()
+            .windows(5)
+            .any(|word| word == b"pages"),
         failed: false,
+        padder: None,
+        writes: Vec::new(),
     };
     let head_start = std::iter::repeat_n(&Step::Proceed, (input.head_start % 4).into());
     for step in head_start.chain(&input.steps).take(40) {
@@ -178,8 +194,16 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
             Step::Message(len, byte) => run.frame(&message(&vec![byte; (len % 5000).into()]), 0),
             Step::Padding(len) => run.frame(&[], len.into()),
             Step::Garbage(len) => {
+                if padded && !run.failed {
+                    run.padder = forge::peer_of(&run.session);
+                }
                 run.failed = true;
-                assert!(run.receive(vec![0; 18 + usize::from(len)], true).is_empty());
+                let mut bytes = vec![0; 18 + usize::from(len)];
+                if let Some(padder) = &mut run.padder {
+                    bytes.clear();
+                    padder.send(&[], 18 + usize::from(len), false, &mut bytes);
+                }
+                assert!(run.receive(bytes, true).is_empty());
             }
             Step::Fin => run.session.receive_fin(),
             Step::WaitMillis(millis) => run.wait(run.now + Time::from_millis(millis.into())),
@@ -190,5 +214,18 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
         }
         assert!(run.session.wire() >= wire, "the wire reopened");
         run.session.shrink();
+    }
+    Some((run.writes, run.session.wire()))
+}
+
+libfuzzer_sys::fuzz_target!(|input: Input| {
+    let own = OWN_OPTIONS[usize::from(input.own_options) % OWN_OPTIONS.len()];
+    let spoiled = play(&input, own, false);
+    let has_garbage = input
+        .steps
+        .iter()
+        .any(|step| matches!(step, Step::Garbage(_)));
+    if has_garbage && !own.starts_with("close") {
+        assert_eq!(spoiled, play(&input, own, true), "a failure shows");
     }
 });

@@ -23,3 +23,8 @@ pub fn opening(cert: &Cert) -> (Vec<u8>, Sender) {
 pub fn peer_of(session: &Session) -> Option<Sender> {
     session.inbox.impersonate()
 }
+
+/// Whether `session` is still playing its persona.
+pub fn is_opening(session: &Session) -> bool {
+    session.is_opening()
+}

@@ -33,7 +33,7 @@ test: lint ## Run every check and test, fetching the tools that they need
 	$(CARGO) test --locked --no-fail-fast
 	@# Unoptimised, the pure-Rust cipher would make the exhaustive tests take half an hour.
 	$(CARGO) test --locked --no-default-features --lib --config profile.test.package.schlep.opt-level=1
-	"$(TOOLS)/python3" -m unittest experiments.test_analysis
+	"$(TOOLS)/python-science" -m unittest experiments.test_analysis experiments.test_censor
 
 lint: ## Check formatting, lints and types
 	scripts/tools.sh ruff mypy shellcheck python-science
@@ -70,7 +70,7 @@ bench: $(if $(SCHLEP_BIN),,build) ## Compare speed and memory with other tunnels
 
 .PHONY: experiments
 experiments: $(if $(SCHLEP_BIN),,build) ## Repeat the paper's experiments (ONLY='--quick flips')
-	scripts/tools.sh obfs4proxy shadowsocks-libev python-science
+	scripts/tools.sh obfs4proxy shadowsocks-libev socat ip python-science
 	SCHLEP_BIN="$(or $(SCHLEP_BIN),$(abspath $(BINARY)))" \
 		"$(TOOLS)/python-science" -m experiments $(ONLY)
 

@@ -29,6 +29,8 @@ FOUND, INNER, COST = (
 )
 WINDOW = 3.0
 CELL, FETCH = 536, 100_000
+#: A short request, and one as long as a TLS hello with a post-quantum key share.
+REQUESTS = (200, 1800)
 #: No flight of a handshake is longer.
 LONGEST_FLIGHT = 7000
 INNER_TRIALS = ((4, 0.02), (4, 0.1), (4, 0.4), (4, 0.8), (6, 0.1))
@@ -214,7 +216,8 @@ async def costs(
         async def fetch(
             tunnel: Tunnel, _: int, round_trip: float = round_trip
         ) -> float:
-            return (await tunnel.carry(in_turn([200, FETCH]), round_trip, 0))[1]
+            writes = in_turn([tunnel.rng.choice(REQUESTS), FETCH])
+            return (await tunnel.carry(writes, round_trip, 0))[1]
 
         times.append([took for [took] in await on_each(running, 1, fetch)])
         text = f"{median(times[-1]):.2f} s, at most {max(times[-1]):.2f}"

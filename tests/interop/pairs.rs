@@ -8,6 +8,8 @@ use crate::ends::{Build, Carrier, DIRECTIONS, line_of, split};
 use crate::mock::parent::Launch;
 use crate::mock::service::{assert_echoes, echo};
 use crate::mock::socks;
+use crate::peers::assert_turned_away;
+use crate::process::Running;
 
 /// The options for each shape with which the peer starts a bridge. It names its shapes itself, so
 /// none is forgotten here, and this tree may lack none of them.
@@ -77,6 +79,29 @@ fn line_with_mux_works_in_both_directions() {
             assert!(client.process.wait_for("mux").starts_with("warning"));
         }
     }
+}
+
+/// With a weaker shape, its user would believe in a protection that is off.
+#[test]
+#[ignore = "needs SCHLEP_PEER"]
+fn client_has_pages_or_says_that_it_has_not() {
+    let home = TempDir::new().unwrap();
+    let mut bridge = Build::This.serve(home.path(), Carrier::Tcp, "shape=pages");
+    let line = line_of(&mut bridge);
+    let (address, arguments) = split(&line);
+    let bare = format!("schlep {address} {}", arguments.split(' ').next().unwrap());
+    let mut follower = Build::Peer.client(Carrier::Tcp, &bare);
+    let help = Build::Peer.prints(home.path(), "server --help");
+    if help.contains("shape=pages") {
+        return Carrier::Tcp.assert_carries(follower.address);
+    }
+    assert_turned_away(follower.address);
+    follower.process.wait_for("does not accept");
+
+    let mut command = Build::Peer.command(home.path(), "client --listen 127.0.0.1:0");
+    let mut client = Running::start(command.arg(line));
+    assert!(client.wait_for("shape").contains("pages"));
+    assert!(!client.wait_for_exit().success());
 }
 
 #[test]

@@ -11,6 +11,8 @@ mod examples;
 mod network;
 mod tor;
 
+#[cfg(target_os = "linux")]
+mod through_haproxy;
 mod through_ptadapter;
 mod through_tor;
 mod tor_log;

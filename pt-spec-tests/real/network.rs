@@ -54,7 +54,11 @@ impl Network {
 
     /// Starts a bridge or a client on this network.
     pub fn join(&self, torrc: &str) -> Tor {
-        Home::new().start(&self.lines, torrc)
+        self.join_from(Home::new(), torrc)
+    }
+
+    pub fn join_from(&self, home: Home, torrc: &str) -> Tor {
+        home.start(&self.lines, torrc)
     }
 }
 

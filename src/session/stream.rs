@@ -96,6 +96,9 @@ impl Session {
     }
 
     /// Puts the caller's own schedule in place of the shape's, for this side's writes.
+    ///
+    /// This side then plays no persona, and sends no prefix as a packet of its own. If the schedule
+    /// is silent when idle, the peer's persona takes up to 6 s to time out; `shape=off` avoids that.
     pub fn set_schedule(&mut self, schedule: Box<dyn Schedule>) {
         self.outbox.schedule = Opened::new(None, schedule, Time::ZERO);
         self.own_schedule = true;

@@ -162,7 +162,7 @@ fn exemptions(packet: &[u8]) -> [bool; 5] {
 
 #[test]
 fn persona_prefix_is_always_exempt_and_no_rule_finds_half_of_the_bridges() {
-    let mut found = [0; 6];
+    let mut found = [0; 7];
     for bridge in 0..300 {
         let words = ["", "shape=constant size=32", "shape=off"];
         for (seed, words) in (0..).zip(words).take(if bridge < 30 { 3 } else { 1 }) {
@@ -177,7 +177,7 @@ fn persona_prefix_is_always_exempt_and_no_rule_finds_half_of_the_bridges() {
                 let has_word = first[..first.len().min(32)]
                     .windows(6)
                     .any(|six| exemptions(six)[2]);
-                let hits = exemptions(&first).into_iter().chain([has_word]);
+                let hits = exemptions(&first).into_iter().chain([has_word, first.len() <= 32]);
                 hits.zip(&mut found)
                     .for_each(|(hit, count)| *count += usize::from(hit));
             }

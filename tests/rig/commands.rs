@@ -1,13 +1,13 @@
 //! Runs the binary's commands.
 
 use std::io::Write;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpListener};
 use std::path::Path;
 use std::process::{Command, Output};
 
 use tempfile::TempDir;
 
-use super::peers::{connect, free_address};
+use super::peers::{connect, free_address, listener, pending};
 use super::process::{Running, prints, until};
 
 /// Cargo does not tell an example, so the demo is given its binary.
@@ -90,6 +90,15 @@ impl Server {
             _state: Some(state),
             ..server
         }
+    }
+
+    /// A bridge, and its upstream for the test to accept from.
+    pub fn with_listener(options: &[&str]) -> (Self, TcpListener) {
+        let (upstream, forward) = listener();
+        let server = Self::new(forward, options);
+        // Where the system does not list its listeners, the bridge has tried this one.
+        pending(&upstream);
+        (server, upstream)
     }
 
     pub fn at(state: &Path, forward: SocketAddr) -> Self {

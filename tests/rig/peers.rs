@@ -58,7 +58,7 @@ pub fn listener() -> (TcpListener, SocketAddr) {
     (listener, address)
 }
 
-fn pending(listener: &TcpListener) -> Option<TcpStream> {
+pub fn pending(listener: &TcpListener) -> Option<TcpStream> {
     listener.set_nonblocking(true).unwrap();
     let (stream, _) = listener.accept().ok()?;
     stream.set_nonblocking(false).unwrap();

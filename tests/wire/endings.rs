@@ -8,18 +8,6 @@ use crate::peers::{self, Greeted, accept, assert_reset, is_held, listener, paylo
 use crate::process::{pause, until};
 use crate::relay::splice;
 
-/// A bridge, and its upstream.
-fn bridge(options: &[&str]) -> (Server, TcpListener) {
-    let (upstreams, forward) = listener();
-    let mut bridge = Server::new(forward, options);
-    bridge.process.wait_for("listening on");
-    // Where the system does not list its listeners, the bridge has tried this one.
-    if !cfg!(target_os = "linux") {
-        accept(&upstreams);
-    }
-    (bridge, upstreams)
-}
-
 /// Returns a wait until neither end has more descriptors than now.
 fn baseline<'a>(bridge: &'a Server, client: &'a Client) -> impl Fn() + 'a {
     let ends = [&bridge.process, &client.process].map(|end| (end, end.descriptors()));
@@ -43,7 +31,7 @@ fn tapped(bridge: &Server, upstreams: &TcpListener) -> (Client, [TcpStream; 4]) 
 
 #[test]
 fn forged_fin_resets_both_applications() {
-    let (bridge, upstreams) = bridge(&[]);
+    let (bridge, upstreams) = Server::with_listener(&[]);
     let (_client, [app, upstream, near, far]) = tapped(&bridge, &upstreams);
     for wire in [near, far] {
         // The relay may already have passed on the answer to the first.
@@ -54,7 +42,7 @@ fn forged_fin_resets_both_applications() {
 
 #[test]
 fn injected_garbage_closes_nothing_and_is_all_read() {
-    let (bridge, upstreams) = bridge(&["shape=off"]);
+    let (bridge, upstreams) = Server::with_listener(&["shape=off"]);
     let (_client, mut streams) = tapped(&bridge, &upstreams);
     streams[2..]
         .iter_mut()
@@ -65,7 +53,7 @@ fn injected_garbage_closes_nothing_and_is_all_read() {
 
 #[test]
 fn reset_at_one_end_is_a_reset_at_the_other() {
-    let (bridge, upstreams) = bridge(&[]);
+    let (bridge, upstreams) = Server::with_listener(&[]);
     let client = bridge.client();
     let settle = baseline(&bridge, &client);
     for n in 0..20 {
@@ -98,7 +86,7 @@ fn neither_an_upstream_that_is_down_nor_a_clean_end_leaks_a_descriptor() {
 
 #[test]
 fn stalled_reader_stops_the_sender_and_loses_no_byte() {
-    let (bridge, upstreams) = bridge(&["shape=off"]);
+    let (bridge, upstreams) = Server::with_listener(&["shape=off"]);
     let client = bridge.client();
     // More than the kernel's buffers on three connections can hold.
     let data = payload(150_000_000);
@@ -117,7 +105,7 @@ fn stalled_reader_stops_the_sender_and_loses_no_byte() {
 #[cfg(target_os = "linux")]
 #[test]
 fn closed_application_is_told_from_a_half_closed_one() {
-    let (bridge, upstreams) = bridge(&[]);
+    let (bridge, upstreams) = Server::with_listener(&[]);
     let client = bridge.client();
     let (waiting, mut answering) = (peers::connect(client.address), accept(&upstreams));
     waiting.shutdown(Shutdown::Write).unwrap();

@@ -54,8 +54,7 @@ fn replay_gets_silence_even_after_kill_9() {
 
 #[test]
 fn recording_that_wins_the_race_never_reaches_the_upstream() {
-    let (upstream, forward) = peers::listener();
-    let bridge = Server::new(forward, &["shape=off"]);
+    let (bridge, upstream) = Server::with_listener(&["shape=off"]);
     let mut probe = probe(&bridge, &first_flight(&bridge));
     probe.read_exact(&mut [0; 32]).unwrap();
     pause();

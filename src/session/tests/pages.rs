@@ -118,6 +118,9 @@ fn load_that_ends_the_opening_early_shows_no_more_than_its_class() {
             pair.run_until(ms(60_000));
             assert_eq!(pair.receiver(way).received.len(), len, "seed {seed}");
             let conduct = conduct(&pair);
+            // A bare call would be a second one, after a first that was taken for the script.
+            let called_again = conduct[0].0.iter().any(|write| write.1 == 4200);
+            assert!(!called_again, "seed {seed}");
             assert!(
                 conduct
                     .iter()

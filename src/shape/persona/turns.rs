@@ -213,7 +213,11 @@ impl Schedule for Opened {
     }
 
     fn next_write(&mut self, now: Time, backlog: usize) -> Size {
+        let mut unplayed = 0;
         if let Some(turns) = &mut self.turns {
+            if turns.is_bulk(backlog) {
+                unplayed = turns.own_rest;
+            }
             let size = turns.next_write(now, backlog);
             if size.is_none() || turns.steps.is_empty() {
                 self.end(now);
@@ -222,8 +226,12 @@ impl Schedule for Opened {
                 return Size::Paced(size);
             }
         }
-        self.then
-            .next_write(now.saturating_sub(self.since), backlog)
+        // The peer takes that much for the script, and its schedule would miss a paced write.
+        let now = now.saturating_sub(self.since);
+        match self.then.next_write(now, backlog) {
+            Size::Paced(size) => Size::Paced(unplayed + size),
+            size => size,
+        }
     }
 
     fn hear(&mut self, now: Time, mut bytes: usize) {

@@ -283,7 +283,11 @@ fn socat(from: SocketAddr, to: SocketAddr, udp: bool) -> Running {
     };
     Running::start(Command::new(tool("socat")).args([
         "-b262144".to_owned(),
-        format!("{kind}-LISTEN:{},bind={}{options}", from.port(), from.ip()),
+        format!(
+            "{kind}-LISTEN:{},bind={},reuseaddr{options}",
+            from.port(),
+            from.ip()
+        ),
         format!("{kind}:{to}{options}"),
     ]))
 }

@@ -23,7 +23,7 @@ fn bound(address: SocketAddr) -> io::Result<Socket> {
 }
 
 /// An address for a program that must be told its port, or that leaves it and comes back. It is free
-/// for both TCP and UDP.
+/// for both TCP and UDP. Closed connections may linger on it, so a listener needs `SO_REUSEADDR`.
 ///
 /// The port is below those that a system hands out by default. Tests keep out of each other's way,
 /// across processes too, by holding the port 5,000 above it until they exit. So does

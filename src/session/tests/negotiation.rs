@@ -177,7 +177,9 @@ fn persona_prefix_is_always_exempt_and_no_rule_finds_half_of_the_bridges() {
                 let has_word = first[..first.len().min(32)]
                     .windows(6)
                     .any(|six| exemptions(six)[2]);
-                let hits = exemptions(&first).into_iter().chain([has_word, first.len() <= 32]);
+                let hits = exemptions(&first)
+                    .into_iter()
+                    .chain([has_word, first.len() <= 32]);
                 hits.zip(&mut found)
                     .for_each(|(hit, count)| *count += usize::from(hit));
             }

@@ -80,7 +80,7 @@ impl Session {
             handshake_deadline: Some(now + patience::of_bridge(&answer.shape, options)),
             default_patience: false,
             needs_ready: false,
-            allowance: Some(Allowance::new(now)),
+            allowance: Some(Allowance::new(now, answer.next.is_err())),
             trailing_padding: 0,
             is_client: false,
             own_schedule: false,
@@ -164,10 +164,10 @@ impl Session {
             .schedule
             .deadline(backlog)
             .filter(|_| self.closing.wire == Wire::Open)
-            .map(|due| {
+            .and_then(|due| {
                 self.allowance
                     .as_ref()
-                    .map_or(due, |allowance| allowance.delay(due))
+                    .map_or(Some(due), |allowance| allowance.delay(due))
             })
     }
 

@@ -204,3 +204,33 @@ fn printable_prefix_fills_the_first_packet_and_is_no_fixed_string() {
         assert!(seed >= 5 || session(&mut pair.bridge).is_established());
     }
 }
+
+#[test]
+fn refusal_arrives_in_every_shape_and_draws_little_padding() {
+    let others = [
+        "shape=constant",
+        "shape=constant size=1 interval=1ms",
+        "shape=adaptive",
+        "shape=pages",
+    ];
+    for (seed, bridge) in (0..).zip(others.into_iter().chain([""; 100])) {
+        let greedy = options("shape=constant size=1000 interval=1ms");
+        let bridge = options(&format!("{bridge} max-rate=1k"));
+        let mut pair = Pair::new(greedy, bridge, ms(10), seed, seed);
+        while session(&mut pair.client).error().is_none() {
+            assert!(pair.step(ms(30_000)));
+        }
+        let refused = SessionError::ShapeRefused { max_rate: 1000 };
+        assert_eq!(session(&mut pair.client).error(), Some(refused), "{seed}");
+
+        // From here on the client neither answers nor closes.
+        let mut sent: usize = pair.bridge.writes.iter().map(|write| write.1).sum();
+        let bridge = session(&mut pair.bridge);
+        while let Some(now) = bridge.write_deadline(0).filter(|due| *due < ms(20_000)) {
+            let mut wire = Vec::new();
+            bridge.write(now, &[], &mut wire);
+            sent += wire.len();
+        }
+        assert!(sent < 20_000, "{seed}: {sent}");
+    }
+}

@@ -87,8 +87,11 @@ impl Link {
     pub(super) async fn relay_boxed(self, app: Box<dyn App>) -> Result<(), SessionError> {
         let mut status = self.attach(Ok(app));
         let done = status.wait_for(|status| status.app_done).await;
-        done.map_or(Some(SessionError::Aborted), |status| status.error)
-            .map_or(Ok(()), Err)
+        match done.map(|status| (status.error, status.whole)) {
+            Ok((Some(error), _)) => Err(error),
+            Ok((None, true)) => Ok(()),
+            _ => Err(SessionError::Aborted),
+        }
     }
 
     /// Turns the session into a stream to read and write.

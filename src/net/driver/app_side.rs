@@ -44,6 +44,8 @@ pub(super) struct AppSide {
     writing: Half,
     /// The end that a read reports next is not a clean one.
     was_cut: bool,
+    /// The application has yet to flush what it was given.
+    unflushed: bool,
     /// Some of the peer's data never reached the application.
     pub(super) lost_inbound: bool,
     /// Some of the application's data never reached the session.
@@ -64,6 +66,7 @@ impl AppSide {
             reading: Half::Open,
             writing: Half::Open,
             was_cut: false,
+            unflushed: false,
             lost_inbound: false,
             lost_outbound: false,
             last_activity: Time::ZERO,
@@ -214,11 +217,13 @@ impl AppSide {
         if self.inbound.len() < waiting && session.incoming() == Incoming::Ended {
             self.cut_at = None;
         }
-        if matches!(outcome, Poll::Ready(Ok(()))) && session.incoming() == Incoming::Ended {
+        self.unflushed = !matches!(outcome, Poll::Ready(Ok(())));
+        if !self.unflushed && session.incoming() == Incoming::Ended {
             app.reset_on_drop(false);
             outcome = Pin::new(app)
                 .poll_shutdown(cx)
                 .map_ok(|()| self.writing = Half::Ended);
+            self.unflushed = outcome.is_pending();
         }
         match outcome {
             Poll::Pending => false,
@@ -256,7 +261,7 @@ impl AppSide {
             }
             return;
         }
-        if !self.outbound.is_empty() || !self.inbound.is_empty() {
+        if !self.outbound.is_empty() || !self.inbound.is_empty() || self.unflushed {
             self.last_activity = now;
         }
         let quiet = now - self.last_activity;
@@ -282,7 +287,7 @@ impl AppSide {
 
     fn discard_inbound(&mut self) -> bool {
         let had_data = !self.inbound.is_empty();
-        self.lost_inbound |= had_data;
+        self.lost_inbound |= had_data | std::mem::take(&mut self.unflushed);
         self.inbound.clear();
         had_data
     }
@@ -312,5 +317,33 @@ impl AppSide {
             }
         }
         true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt, BufWriter, duplex};
+    use tokio::time::sleep;
+
+    use crate::net::Plain;
+    use crate::net::driver::tests::{options, seconds, tunnel};
+    use crate::shape::Shape;
+
+    #[tokio::test(start_paused = true)]
+    async fn what_an_application_has_buffered_arrives_or_is_reported_lost() {
+        for reads in [true, false] {
+            let (client, bridge, _) = tunnel(&options(Shape::Off)).await;
+            let ((ours, mut reader), mut bridge) = (duplex(100), bridge.into_stream());
+            let relay = tokio::spawn(client.relay(Plain(BufWriter::new(ours))));
+            reader.shutdown().await.unwrap();
+            bridge.write_all(&[7; 1000]).await.unwrap();
+            bridge.shutdown().await.unwrap();
+            sleep(seconds(3600)).await;
+            if reads {
+                assert_eq!(reader.read_to_end(&mut Vec::new()).await.unwrap(), 1000);
+            }
+            drop(reader);
+            assert_eq!(relay.await.unwrap().is_ok(), reads);
+        }
     }
 }

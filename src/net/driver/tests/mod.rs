@@ -60,7 +60,9 @@ pub(in crate::net) async fn caller(socket: &mut impl Socket) -> io::Result<Box<C
 }
 
 /// A client and a bridge, and the bridge's socket if its session gives up.
-async fn tunnel(options: &ClientOptions) -> (Link, Link, oneshot::Receiver<DuplexStream>) {
+pub(super) async fn tunnel(
+    options: &ClientOptions,
+) -> (Link, Link, oneshot::Receiver<DuplexStream>) {
     let (near, mut far) = duplex(100_000);
     let client = spawn(
         Session::client(options, 0, Rng::seed_from_u64(1)),

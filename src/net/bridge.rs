@@ -258,9 +258,10 @@ impl Bridge {
             metrics,
             ..
         } = &*self.0;
-        let Some((mut caller, rest)) = stranger.screen(peer, doorkeeper, metrics).await.ok()?
-        else {
-            stranger.hold(options.wire.close_every).await;
+        let close_every = options.wire.close_every;
+        let screened = stranger.screen(peer, close_every, doorkeeper, metrics);
+        let Some((mut caller, rest)) = screened.await.ok()? else {
+            stranger.hold(close_every).await;
             return None;
         };
         caller.may_mux = may_mux;
@@ -352,7 +353,7 @@ impl Bridge {
         match dial().await {
             Ok(first) if link.is_mux() => {
                 let enter = || self.0.census.enter_stream(peer.ip());
-                Box::pin(mux::serve(link, first, enter, dial)).await;
+                Box::pin(mux::serve(link, first, enter, dial, self.0.metrics.clone())).await;
             }
             dialled => drop(link.attach(dialled)),
         }

@@ -62,6 +62,7 @@ pub(crate) struct Metrics {
     handshakes: [AtomicU64; OUTCOMES.len()],
     upstream_failures: AtomicU64,
     displaced: AtomicU64,
+    refused_streams: AtomicU64,
     /// The census knows only of streams.
     datagram_sessions: AtomicU64,
     /// Messages that a UDP bridge dropped: too large, and backed up.
@@ -116,6 +117,10 @@ impl Metrics {
 
     pub(super) fn note_displaced(&self, sessions: u64) {
         self.displaced.fetch_add(sessions, Relaxed);
+    }
+
+    pub(super) fn note_refused_stream(&self) {
+        self.refused_streams.fetch_add(1, Relaxed);
     }
 
     pub(super) fn set_datagram_sessions(&self, sessions: usize) {
@@ -176,8 +181,13 @@ impl Metrics {
             ),
             (
                 "displaced_sessions_total",
-                "Sessions that a full bridge ended for a source that had fewer.",
+                "Sessions and streams that a full bridge ended for a source that had fewer.",
                 single(self.displaced.load(Relaxed)),
+            ),
+            (
+                "refused_streams_total",
+                "Streams for which the bridge or their shared session had no place.",
+                single(self.refused_streams.load(Relaxed)),
             ),
             (
                 "dropped_messages_total",

@@ -36,5 +36,6 @@ mod tests;
 
 pub use closing::{Incoming, Wire};
 pub use error::SessionError;
+pub(crate) use screening::Glimpse;
 pub use screening::{Caller, Screening, screen};
 pub use stream::Session;

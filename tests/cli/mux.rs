@@ -143,12 +143,19 @@ fn commands_with_one_connection_ignore_the_option() {
 fn streams_count_against_the_descriptors_of_a_bridge() {
     schlep::net::raise_descriptor_limit();
     let server = Server::custom(greeter(), |command| {
-        Server::start(crate::process::under("prlimit --nofile=560", &command).arg("shape=off"))
+        Server::metered(crate::process::under("prlimit --nofile=560", &command).arg("shape=off"))
     });
     let (mut client, _) = counted(&server);
     // There are 256 places, and the session has one.
     let open: Vec<_> = (0..255).map(|_| Greeted::at(client.address)).collect();
     peers::assert_turned_away(client.address);
     client.process.wait_for("the bridge is full");
-    open.into_iter().for_each(|stream| stream.finish(10));
+    assert_eq!(server.metric("refused_streams_total"), 1);
+    let mut open = open.into_iter();
+    // The newest stream yields to a session from another address.
+    let _displaced = open.next_back();
+    let elsewhere = crate::relay::Tap::from_host(2, server.address());
+    Greeted::at(server.client_via(elsewhere.address).address).finish(10);
+    server.reaches("displaced_sessions_total", |count| count == 1);
+    open.for_each(|stream| stream.finish(10));
 }

@@ -3,6 +3,7 @@
 use std::future::{pending, poll_fn};
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU64;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,13 +17,14 @@ use super::proxy_header::{self, Header};
 use crate::net::Socket;
 use crate::net::buffer::Buffer;
 use crate::net::metrics::{Metrics, Outcome};
-use crate::session::{Caller, Screening, screen};
+use crate::session::{Caller, Glimpse, Screening};
 use crate::state::unix_time;
 
 /// What is kept of a connection's first bytes while the doorkeeper looks at them.
 const KEPT: usize = 2048;
-/// The same for an authentic opening, while the replay store is asked about it.
-const KEPT_OF_CALLER: usize = 256 * 1024;
+/// The same for an authentic opening that awaits a later verdict. It is no more than `close-every`,
+/// where garbage gets its FIN, but has room for any first flight.
+const KEPT_OF_CALLER: RangeInclusive<usize> = 8 * 1024..=256 * 1024;
 const READ_SIZE: usize = 64 * 1024;
 
 pub(crate) struct Stranger<S> {
@@ -38,7 +40,7 @@ pub(crate) struct Stranger<S> {
 pub(crate) struct Gone;
 
 enum Verdict {
-    NeedMore(usize),
+    NeedMore(usize, Box<Glimpse>),
     /// Authentic, and fresh if the receiver says so.
     Caller(Box<Caller>, oneshot::Receiver<bool>),
     Ignore,
@@ -102,43 +104,55 @@ impl<S: Socket> Stranger<S> {
     pub(crate) async fn screen(
         &mut self,
         peer: IpAddr,
+        close_every: Option<NonZeroU64>,
         doorkeeper: &Doorkeeper,
         metrics: &Metrics,
     ) -> Result<Option<(Box<Caller>, Vec<u8>)>, Gone> {
-        let mut needed = Screening::FIRST_LOOK;
-        let (caller, mut is_fresh) = loop {
+        let boundary = close_every.and_then(|every| every.get().try_into().ok());
+        let most = boundary.unwrap_or(usize::MAX);
+        let most = most.clamp(*KEPT_OF_CALLER.start(), *KEPT_OF_CALLER.end());
+        let (mut needed, mut glimpse) = (Screening::FIRST_LOOK, None);
+        let (caller, is_fresh) = loop {
             while self.kept.len() < needed {
                 let read = self.read(KEPT).await;
                 read.inspect_err(|_| metrics.count(Outcome::Short))?;
             }
             let seen = self.kept[..self.kept.len().min(Screening::LIMIT)].to_vec();
-            // Boxed, so that a held probe does not go on paying for it.
-            let mut verdict = Box::pin(doorkeeper.ask(peer, move |door| judge(door, &seen)));
-            let verdict = loop {
-                tokio::select! {
-                    biased;
-                    verdict = &mut verdict => break verdict,
-                    read = self.read(KEPT) => read.inspect_err(|_| metrics.count(Outcome::Short))?,
-                }
-            };
-            match verdict {
-                Some(Verdict::NeedMore(more)) => needed = more,
+            let most = glimpse.is_some().then_some(most);
+            let asked = Box::pin(doorkeeper.ask(peer, move |door| judge(door, glimpse, &seen)));
+            let verdict = self.read_until(asked, most).await;
+            let verdict = verdict.inspect_err(|_| metrics.count(Outcome::Short))?;
+            match verdict.flatten() {
+                Some(Verdict::NeedMore(more, first)) => (needed, glimpse) = (more, Some(first)),
                 Some(Verdict::Caller(caller, is_fresh)) => break (caller, is_fresh),
                 Some(Verdict::Ignore) | None => return Ok(None),
             }
         };
-        // Reading never pauses here, even if the opening must be given up for that. Or a FIN after
-        // a long replay would be answered later than one after garbage, by a trip to the store.
-        while self.kept.len() < KEPT_OF_CALLER {
+        if self.read_until(is_fresh, Some(most)).await? != Some(Ok(true)) {
+            return Ok(None);
+        }
+        let rest = std::mem::take(&mut self.kept).split_off(caller.consumed());
+        Ok(Some((caller, rest)))
+    }
+
+    /// Reads on while a verdict is awaited. Only for the first, which garbage awaits too, may reading
+    /// pause. Any later one is given up at `most` bytes instead, or a recording's FIN would be
+    /// answered later than garbage's, by a wait that a prober can stretch with a flood.
+    ///
+    /// Box a large `verdict`, so that a held probe does not go on paying for it.
+    async fn read_until<T>(
+        &mut self,
+        mut verdict: impl Future<Output = T> + Unpin,
+        most: Option<usize>,
+    ) -> Result<Option<T>, Gone> {
+        while most.is_none_or(|most| self.kept.len() < most) {
             tokio::select! {
                 biased;
-                is_fresh = &mut is_fresh => {
-                    let rest = std::mem::take(&mut self.kept).split_off(caller.consumed());
-                    return Ok((is_fresh == Ok(true)).then_some((caller, rest)));
-                }
-                read = self.read(KEPT_OF_CALLER) => read?,
+                verdict = &mut verdict => return Ok(Some(verdict)),
+                read = self.read(most.unwrap_or(KEPT)) => read?,
             }
         }
+        log::info!("ignored an opening whose sender ran too far ahead of the bridge's verdict");
         Ok(None)
     }
 
@@ -195,16 +209,90 @@ impl<S: Socket> Stranger<S> {
     }
 }
 
-fn judge(door: &mut Door, bytes: &[u8]) -> Verdict {
-    match screen(door.identities(), bytes, unix_time()) {
-        Screening::NeedMore(needed) => return Verdict::NeedMore(needed),
-        Screening::Caller(caller) => {
+/// A second look has the `glimpse` of the first, so that a recording costs no more X25519 than garbage.
+fn judge(door: &mut Door, glimpse: Option<Box<Glimpse>>, bytes: &[u8]) -> Verdict {
+    let identities = door.identities();
+    let glimpse = glimpse.or_else(|| Glimpse::take(identities, bytes).map(Box::new));
+    match glimpse.and_then(|found| Some((found.screen(identities, bytes, unix_time())?, found))) {
+        Some((Screening::NeedMore(needed), glimpse)) => return Verdict::NeedMore(needed, glimpse),
+        Some((Screening::Caller(caller), _)) => {
             let (verdict, is_fresh) = oneshot::channel();
             door.admit(caller.ticket(), |fresh| _ = verdict.send(fresh));
             return Verdict::Caller(caller, is_fresh);
         }
-        Screening::Stale(ticket) => door.note_stale(ticket),
-        Screening::Garbage => door.note_garbage(),
+        Some((Screening::Stale(ticket), _)) => door.note_stale(ticket),
+        Some((Screening::Garbage, _)) | None => door.note_garbage(),
     }
     Verdict::Ignore
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::Ipv4Addr;
+    use std::sync::mpsc;
+
+    use tokio::io::{AsyncReadExt, DuplexStream, duplex};
+    use tokio::time::{sleep, timeout};
+
+    use super::*;
+    use crate::net::Bridge;
+    use crate::net::process::os_rng;
+    use crate::options::{ClientOptions, ServerOptions};
+    use crate::session::Session;
+    use crate::shape::{Shape, Time};
+
+    /// Sends a real first flight in two parts, and then `more` bytes. Between the parts the
+    /// doorkeeper gets stuck, until the sender that is returned is dropped.
+    async fn second_look(close_every: u64, more: usize) -> (DuplexStream, mpsc::Sender<()>) {
+        let (state, mut options) = (tempfile::tempdir().unwrap(), ServerOptions::default());
+        options.wire.close_every = NonZeroU64::new(close_every);
+        let bridge = Bridge::open(state.path(), options).unwrap();
+        let mut options = ClientOptions::new(bridge.0.state.newest_cert().unwrap());
+        options.wire.shape = Some(Shape::Off);
+        let (mut flight, mut client) =
+            (Vec::new(), Session::client(&options, unix_time(), os_rng()));
+        client.write(Time::ZERO, &[], &mut flight);
+        flight.resize(flight.len() + more, 0);
+
+        let ((mut probe, socket), accepting) = (duplex(2 << 20), bridge.clone());
+        tokio::spawn(async move { (accepting.accept(socket).await, state) });
+        let (first, rest) = flight.split_at(Screening::FIRST_LOOK);
+        probe.write_all(first).await.unwrap();
+        sleep(Duration::from_millis(10)).await;
+        let (peer, (release, stuck)) = (Ipv4Addr::UNSPECIFIED.into(), mpsc::channel());
+        bridge.0.doorkeeper.ask(peer, |_| ()).await;
+        bridge.0.doorkeeper.tell(peer, move |_| _ = stuck.recv());
+        // The last handle to a bridge waits for its doorkeeper.
+        tokio::spawn(async move { (pending::<()>().await, bridge) });
+        probe.write_all(rest).await.unwrap();
+        (probe, release)
+    }
+
+    async fn reply(probe: &mut DuplexStream) -> Option<usize> {
+        let read = timeout(Duration::from_secs(20), probe.read(&mut [0])).await;
+        read.ok().map(Result::unwrap)
+    }
+
+    #[tokio::test]
+    async fn fin_is_answered_while_a_second_verdict_is_awaited() {
+        for more in [0, KEPT, 1 << 20] {
+            let (mut probe, _stuck) = second_look(0, more).await;
+            probe.shutdown().await.unwrap();
+            assert_eq!(reply(&mut probe).await, Some(0), "{more}");
+        }
+    }
+
+    #[tokio::test]
+    async fn boundary_is_kept_while_a_second_verdict_is_awaited() {
+        let (mut probe, _stuck) = second_look(10_000, 10_000).await;
+        assert_eq!(reply(&mut probe).await, Some(0));
+    }
+
+    #[tokio::test]
+    async fn client_that_sends_on_meanwhile_is_still_answered() {
+        let (mut probe, stuck) = second_look(0, 100_000).await;
+        sleep(Duration::from_millis(10)).await;
+        drop(stuck);
+        assert_eq!(reply(&mut probe).await, Some(1));
+    }
 }

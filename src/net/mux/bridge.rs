@@ -8,6 +8,7 @@ use yamux::Mode;
 
 use super::{BRIDGE_STREAMS, Pipe, connection, stream};
 use crate::net::admission::Place;
+use crate::net::metrics::Metrics;
 use crate::net::{App, Link};
 use crate::session::SessionError;
 
@@ -20,6 +21,7 @@ pub(in crate::net) async fn serve<F>(
     first: Box<dyn App>,
     enter: impl Fn() -> Option<Place>,
     dial: impl Fn() -> F,
+    metrics: Arc<Metrics>,
 ) where
     F: Future<Output = Result<Box<dyn App>, SessionError>> + Send + 'static,
 {
@@ -31,6 +33,7 @@ pub(in crate::net) async fn serve<F>(
         let seat = seats.clone().try_acquire_owned().ok();
         let Some((seat, mut place)) = seat.and_then(|seat| Some((seat, enter()?))) else {
             log::warn!("refused a stream for lack of descriptors, or of room in its session");
+            metrics.note_refused_stream();
             tokio::spawn(stream::refuse(stream, SessionError::Full));
             continue;
         };
@@ -45,10 +48,11 @@ pub(in crate::net) async fn serve<F>(
                 Err(reason) => stream::refuse(stream, reason).await,
             }
         };
+        let metrics = metrics.clone();
         tokio::spawn(async move {
             tokio::select! {
                 () = carried => {}
-                _ = &mut place.evicted => {}
+                _ = &mut place.evicted => metrics.note_displaced(1),
             }
             drop((seat, place));
         });

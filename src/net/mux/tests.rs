@@ -88,7 +88,7 @@ impl Tunnel {
         let census = Arc::new(Census::new(10_000));
         let enter = move || census.enter_stream([192, 0, 2, 1].into());
         let (first, dial) = (dial(), move || std::future::ready(Ok(dial())));
-        tokio::spawn(serve(bridge, first, enter, dial));
+        tokio::spawn(serve(bridge, first, enter, dial, Arc::default()));
         Self {
             shared: Shared::start(client),
             upstreams: Mutex::new(upstreams),

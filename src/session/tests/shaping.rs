@@ -115,3 +115,34 @@ fn callers_own_schedule_decides_every_write() {
     assert!(pair.client.writes.iter().map(|write| write.1).eq(0..=300));
     assert_eq!(pair.bridge.received, b"hello");
 }
+
+#[test]
+fn write_in_place_gives_the_same_bytes_as_a_copy() {
+    use rand::{RngExt, SeedableRng};
+
+    let mut rng = crate::shape::Rng::seed_from_u64(1);
+    for words in SHAPES.into_iter().chain(["close=boundary"]) {
+        let mut twins = [(); 2].map(|()| pair(words, 1));
+        twins.iter_mut().for_each(|pair| pair.run_until(ms(3000)));
+        let [copying, in_place] = twins.each_mut().map(|pair| session(&mut pair.client));
+        let (mut queue, mut uncopied) = (Vec::new(), 0);
+        for step in 0..40 {
+            // Ends just before, at and just after the end of a record.
+            let len = 16_384 * rng.random_range(0..5) + rng.random_range(0..5);
+            queue.extend(pattern(len.max(2) - 2));
+            queue.truncate(70_000);
+            let (now, mut expected, mut wire) = (ms(3000 + 10 * step), vec![7], vec![7]);
+            let (before, used) = (queue.clone(), copying.write(now, &queue, &mut expected));
+            let (used_in_place, gaps) = in_place.write_in_place(now, &mut queue, &mut wire);
+            let pieces = gaps.fill(&wire, &queue);
+            let pieces: Vec<_> = pieces.iter().map(|piece| &**piece).collect();
+            assert!(pieces.concat() == expected, "{words}: {step}");
+            assert!(used_in_place == used && queue[used..] == before[used..]);
+            uncopied += expected.len() - wire.len();
+            queue.drain(..used);
+        }
+        if ["shape=random", "shape=off"].contains(&words) {
+            assert!(uncopied > 100_000, "{words}: {uncopied}");
+        }
+    }
+}

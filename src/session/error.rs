@@ -9,8 +9,8 @@ use std::io;
 pub enum SessionError {
     /// The handshake timed out.
     #[error(
-        "the bridge never answered: it may have another cert by now, this computer's clock may be \
-         more than a day off, or the connection may be blocked"
+        "the bridge never answered: it may have another cert by now or have withdrawn this line, \
+         this computer's clock may be more than a day off, or the connection may be blocked"
     )]
     NoAnswer,
     /// The connection closed during the handshake.

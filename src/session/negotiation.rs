@@ -51,6 +51,7 @@ pub(super) struct Settled {
     pub(super) receive_key: Key,
     pub(super) shape: Result<Shape, SessionError>,
     pub(super) mux: bool,
+    pub(super) user_rate: Option<u64>,
 }
 
 impl AwaitingBridgeHello {
@@ -157,6 +158,7 @@ impl AwaitingBridgeHello {
 
         let terms = Terms::decode(hello.options);
         let mux = terms.as_ref().is_some_and(|terms| terms.mux);
+        let user_rate = terms.as_ref().and_then(|terms| terms.user_rate);
         let shape = match terms {
             Some(Terms {
                 shape: Some(shape),
@@ -179,6 +181,7 @@ impl AwaitingBridgeHello {
             receive_key: direction_key(&ck2, DOWN, &[]),
             shape,
             mux,
+            user_rate,
         })
     }
 }

@@ -33,6 +33,7 @@ pub struct Session {
     peer_ready: bool,
     /// On a client, until the bridge's hello, only asked for.
     mux: bool,
+    user_rate: Option<u64>,
 }
 
 impl Session {
@@ -65,6 +66,7 @@ impl Session {
             own_schedule: false,
             peer_ready: false,
             mux,
+            user_rate: None,
         }
     }
 
@@ -86,6 +88,7 @@ impl Session {
             own_schedule: false,
             peer_ready: false,
             mux: answer.mux,
+            user_rate: None,
         };
         session.inbox.start(caller.receiver);
         match answer.next {
@@ -302,6 +305,11 @@ impl Session {
         self.mux
     }
 
+    /// On a client: the bytes of data per second that the bridge takes from this user.
+    pub(crate) fn user_rate(&self) -> Option<u64> {
+        self.user_rate
+    }
+
     /// On a client: whether the bridge has reached its upstream.
     pub fn is_upstream_ready(&self) -> bool {
         self.peer_ready
@@ -365,6 +373,7 @@ impl Session {
                 settled.map(|settled| {
                     self.inbox.switch(settled.receive_key);
                     self.mux &= settled.mux;
+                    self.user_rate = settled.user_rate;
                     let shape = settled.shape?;
                     if self.default_patience {
                         self.handshake_deadline = Some(patience::of_client(Some(&shape)));

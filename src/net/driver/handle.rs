@@ -13,6 +13,7 @@ pub(in crate::net) type Attachment = Result<Box<dyn App>, SessionError>;
 pub(in crate::net) struct Status {
     pub(in crate::net) established: bool,
     pub(in crate::net) mux: bool,
+    pub(in crate::net) user_rate: Option<u64>,
     pub(in crate::net) upstream_ready: bool,
     /// The peer's authenticated end has arrived.
     pub(in crate::net) whole: bool,

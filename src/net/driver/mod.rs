@@ -349,6 +349,7 @@ impl<S: Socket> Driver<S> {
         let new = Status {
             established: old.established || self.session.is_established(),
             mux: self.session.is_mux(),
+            user_rate: self.session.user_rate(),
             upstream_ready: self.session.is_upstream_ready(),
             whole: self.session.incoming() == Incoming::Ended && !self.app.lost_inbound,
             error: self.session.error(),

@@ -23,6 +23,8 @@ pub(in crate::net) struct Account {
     pub(in crate::net) outbound: Lane,
     /// From the wire to this side's application.
     pub(in crate::net) inbound: Lane,
+    /// Whether this is a client's.
+    pub(super) is_own: bool,
     open: AtomicBool,
     closing: Notify,
 }
@@ -52,6 +54,7 @@ impl Account {
         Self {
             outbound: Lane::new(down, Duration::from_millis(250)),
             inbound: Lane::new(up, Duration::from_millis(750)),
+            is_own: false,
             open: AtomicBool::new(false),
             closing: Notify::new(),
         }
@@ -62,7 +65,12 @@ impl Account {
         static OWN: LazyLock<Mutex<HashMap<Token, Weak<Account>>>> = LazyLock::new(Mutex::default);
         let mut own = lock(&OWN);
         own.retain(|_, account| account.strong_count() > 0);
-        let account = own.get(&token).and_then(Weak::upgrade).unwrap_or_default();
+        let account = own.get(&token).and_then(Weak::upgrade).unwrap_or_else(|| {
+            Arc::new(Self {
+                is_own: true,
+                ..Self::default()
+            })
+        });
         own.insert(token, Arc::downgrade(&account));
         account
     }
@@ -112,7 +120,7 @@ impl Lane {
         Some(self.rate.load(Relaxed)).filter(|rate| *rate > 0)
     }
 
-    pub(in crate::net) fn set_rate(&self, rate: Option<u64>) {
+    pub(super) fn set_rate(&self, rate: Option<u64>) {
         let rate = rate.unwrap_or(0);
         if self.rate.swap(rate, Relaxed) != rate {
             *lock(&self.paid) = None;

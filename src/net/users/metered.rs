@@ -16,13 +16,18 @@ use super::account::{Account, Lane};
 use crate::net::App;
 use crate::net::driver::{Attachment, Handle};
 
-/// The same handle, whose application will be [`Metered`] if there is an account.
+/// The same handle, whose application will be [`Metered`] if there is an account. A client's
+/// account takes its rate from the bridge's hello.
 pub(in crate::net) fn meter(mut handle: Handle, account: Option<Arc<Account>>) -> Handle {
     if let Some(account) = account {
         let (attach, attached) = oneshot::channel::<Attachment>();
         let driver = std::mem::replace(&mut handle.attach, attach);
+        let status = account.is_own.then(|| handle.status.clone());
         tokio::spawn(async move {
             if let Ok(app) = attached.await {
+                if let Some(status) = status {
+                    account.outbound.set_rate(status.borrow().user_rate);
+                }
                 let _ = driver.send(app.map(|app| Box::new(Metered::new(app, account)) as _));
             }
         });

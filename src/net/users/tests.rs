@@ -2,14 +2,14 @@
 
 use rand::SeedableRng;
 use tempfile::TempDir;
-use tokio::io::{AsyncReadExt, AsyncWriteExt, duplex};
-use tokio::time::{Instant, timeout};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, duplex};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::metered::Metered;
 use super::*;
 use crate::handshake::Cert;
-use crate::net::Plain;
-use crate::options::ClientOptions;
+use crate::net::{Bridge, Plain, connect};
+use crate::options::{ClientOptions, ServerOptions};
 use crate::session::{self, Session, datagram};
 use crate::shape::{Rng, Time};
 
@@ -160,4 +160,71 @@ async fn new_connections_and_datagrams_gain_nothing_over_the_rate() {
         assert!(account.totals().iter().all(|total| *total < 12 * RATE));
     }
     assert!(account.totals().iter().all(|total| *total >= 10 * RATE));
+}
+
+/// The bytes that one direction of a wire carries in each second. It flips a bit in the tenth.
+async fn watch(
+    mut from: impl AsyncReadExt + Unpin,
+    mut to: impl AsyncWriteExt + Unpin,
+    mut flip: bool,
+) -> [usize; 30] {
+    let (start, mut seconds, mut buffer) = (Instant::now(), [0; 30], vec![0; 1 << 16]);
+    loop {
+        let len = from.read(&mut buffer).await.unwrap();
+        let second = start.elapsed().as_secs() as usize;
+        let Some(count) = seconds.get_mut(second) else {
+            return seconds;
+        };
+        *count += len;
+        // Without a limit, the virtual clock would stand still.
+        assert!(*count < 20 * RATE as usize, "no limit in second {second}");
+        buffer[0] ^= u8::from(second == 10 && std::mem::take(&mut flip));
+        to.write_all(&buffer[..len]).await.unwrap();
+    }
+}
+
+/// What the wire carries up and down while a limited user's applications send all they can.
+async fn busy_wire(words: &str, rate: u64, flip: bool) -> [[usize; 30]; 2] {
+    let (home, state) = directory();
+    let cert = state.add_user("a", None, Some(rate)).unwrap();
+    let bridge = Bridge::open(home.path(), ServerOptions::default()).unwrap();
+    let ((client, near), (far, server)) = (duplex(1 << 16), duplex(1 << 16));
+    let ((from_client, to_client), (from_bridge, to_bridge)) =
+        (tokio::io::split(near), tokio::io::split(far));
+    let up = tokio::spawn(watch(from_client, to_bridge, flip));
+    let down = tokio::spawn(watch(from_bridge, to_client, false));
+    // A blocking task stops the virtual clock, which would otherwise outrun the doorkeeper's thread.
+    let admitted = bridge.0.census.clone();
+    let connecting = connect(client, &options(&cert, words));
+    let accepting = tokio::spawn(async move { bridge.accept(server).await });
+    sleep(Duration::from_millis(5)).await;
+    let wait = move || {
+        while admitted.counts().0 == 0 {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    };
+    tokio::task::spawn_blocking(wait).await.unwrap();
+    for link in [connecting.await.unwrap(), accepting.await.unwrap().unwrap()] {
+        let (app, other): (_, DuplexStream) = duplex(1 << 16);
+        tokio::spawn(link.relay(Plain(app)));
+        let (mut reader, writer) = tokio::io::split(other);
+        flood(writer);
+        tokio::spawn(async move { tokio::io::copy(&mut reader, &mut tokio::io::sink()).await });
+    }
+    [up.await.unwrap(), down.await.unwrap()]
+}
+
+#[tokio::test(start_paused = true)]
+async fn rate_below_a_constant_shape_leaves_its_writes_alone() {
+    for seconds in busy_wire("shape=constant", 10_000, false).await {
+        assert!(seconds[1..].iter().all(|len| *len == 60_000), "{seconds:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn failed_record_does_not_lift_the_rate() {
+    for seconds in busy_wire("shape=off", RATE, true).await {
+        let near_rate = |len: &usize| (*len as u64).abs_diff(RATE) < RATE / 10;
+        assert!(seconds[2..].iter().all(near_rate), "{seconds:?}");
+    }
 }

@@ -233,7 +233,7 @@ impl futures::AsyncRead for Pipe {
             };
             match frame_len(header) {
                 // No peer of ours sends these. After a FIN, yamux wakes nobody when the session ends.
-                Some(len) if header[3] & FIN != 0 || (len - HEADER) % CELL != 0 => {
+                Some(len) if header[3] & FIN != 0 || !(len - HEADER).is_multiple_of(CELL) => {
                     return Poll::Ready(Err(io::ErrorKind::InvalidData.into()));
                 }
                 Some(len) => this.unread = len,

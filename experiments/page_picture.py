@@ -39,12 +39,13 @@ def _rule(path: str) -> str:
 
 def _points(points: Sequence[Point]) -> list[str]:
     parts = []
-    taken: list[tuple[float, float, float]] = []
+    taken = [(_x(dot.day) - 5, _x(dot.day) + 5, _y(dot.accuracy) + 4) for dot in points]
     for point in sorted(points, key=lambda point: -point.day):
         x, y = _x(point.day), _y(point.accuracy)
         label = f"{point.name} ({point.slowdown:.1f}x)"
         width = 7 * len(label)
-        left, line = min(x + 8, RIGHT - width), y - 7
+        fits = x + width < RIGHT
+        left, line = (x + 8, y - 7) if fits else (x - 8 - width, y - 7 - 2 * LINE)
         while any(
             left < end and start < left + width and abs(line - other) < LINE
             for start, end, other in taken
@@ -53,11 +54,11 @@ def _points(points: Sequence[Point]) -> list[str]:
         taken.append((left, left + width, line))
         colour = "#c2410c" if point.name == "pages" else "#1d4e89"
         if line < y - LINE:
-            parts.append(
-                f'<path d="M{x:.0f} {y:.0f}V{line - 4:.0f}h5" stroke="{colour}" fill="none"/>'
-            )
+            path = f"M{x:.0f} {y:.0f}V{line - 4:.0f}h{5 if fits else -5}"
+            parts.append(f'<path d="{path}" stroke="{colour}" fill="none"/>')
         parts.append(f'<circle cx="{x:.0f}" cy="{y:.0f}" r="5" fill="{colour}"/>')
-        parts.append(_text(left, line, "start", label, colour))
+        edge, anchor = (left, "start") if fits else (left + width, "end")
+        parts.append(_text(edge, line, anchor, label, colour))
     return parts
 
 
@@ -71,7 +72,7 @@ def draw(points: Sequence[Point], loads_a_day: int) -> str:
             15,
             22,
             "start",
-            "Pages named by the attack. In brackets: how long a load takes, against no shape",
+            "Loads whose page the attack named, among 100 pages. In brackets: how long a load takes, against no shape",
         ),
         _text(
             400, 393, "middle", f"Data in a day of {loads_a_day} page loads over Tor"

@@ -86,7 +86,7 @@ impl Knock {
 
 /// Screens a datagram, at the price of one X25519 for each identity. `unix_now` is in seconds.
 pub fn screen(identities: &[Identity], datagram: &[u8], unix_now: u64) -> Screening {
-    let found = identities.iter().find_map(|identity| {
+    let found = identities.iter().filter_map(|identity| {
         let (opening, sealed) = datagram.split_first_chunk()?;
         let (key, _) = opening::read(identity, opening)?;
         let mut sealed = Zeroizing::new(sealed.to_vec());
@@ -106,5 +106,6 @@ pub fn screen(identities: &[Identity], datagram: &[u8], unix_now: u64) -> Screen
             },
         )
     });
-    found.unwrap_or(Screening::Garbage)
+    // Not `next`: a recording must cost as much X25519 as garbage.
+    found.reduce(|first, _| first).unwrap_or(Screening::Garbage)
 }

@@ -13,10 +13,9 @@ use super::address;
 use super::lines::{Lines, Source};
 use super::stdio::{self, Stdio};
 use crate::net::mux::Pool;
-use crate::net::roster::Roster;
+use crate::net::roster::{Roster, is_unready};
 use crate::net::udp::{Port, UdpClient};
 use crate::net::{self, App, Link};
-use crate::session::SessionError;
 use crate::state::last_bridge;
 
 const EXAMPLES: &str = "\
@@ -146,7 +145,8 @@ async fn relay_stdio(mut source: Source) -> Result<()> {
     let outcome = link.relay(stdio).await;
     // The next run starts one line further on, so that it comes to each in turn.
     let mut onward = routes.iter().cycle().skip_while(|r| r.id != route.id);
-    if let (Err(SessionError::UpstreamDown), Some(next)) = (outcome, onward.nth(1))
+    if let Some(next) = onward.nth(1)
+        && outcome.is_err_and(is_unready)
         && next.id != route.id
     {
         last_bridge::remember(&next.id);

@@ -1,8 +1,8 @@
 //! A client's bridges: which one to try next, and what has become of each.
 //!
 //! To touch every bridge would show them all to a censor, so a client keeps to one while it works.
-//! Only a connection that is not yet made moves on. Of how a session ended, nothing is heard here but
-//! the bridge's own word that its upstream is down, so tampering with one cannot start another.
+//! Only a connection that is not yet made moves on. Nothing here hears how a session ended once the
+//! bridge has reached its upstream, so tampering with its data cannot start another.
 
 use std::fmt;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -84,8 +84,8 @@ pub(super) struct Choice {
     pub(super) route: Arc<Route>,
     /// It failed a moment ago, and is chosen only because there is no other.
     pub(super) resting: bool,
-    /// It has not worked since it last failed.
-    suspect: bool,
+    /// It is the one that worked last, and has not failed since.
+    proven: bool,
 }
 
 impl Roster {
@@ -132,7 +132,7 @@ impl Roster {
         Some(Choice {
             route: best.route.clone(),
             resting: best.resting_since().is_some(),
-            suspect: best.failed.is_some(),
+            proven: best.failed.is_none() && current.is_some_and(|it| it.id == best.route.id),
         })
     }
 
@@ -152,7 +152,7 @@ impl Roster {
         });
     }
 
-    /// For a bridge that has said that its upstream is down: it is no longer the one to keep to.
+    /// For a bridge that did not reach its upstream: it is no longer the one to keep to.
     pub(super) fn leave(&self, route: &Route) {
         self.failed(route);
         self.state().current.take_if(|old| old.id == route.id);
@@ -189,10 +189,7 @@ impl Roster {
             // While all rest, a connection tries only one, or an eager application would sweep them.
             let choice = self.choose(&tried).filter(|_| !all_rest)?;
             all_rest = choice.resting && tried.is_empty();
-            let (route, wary) = (
-                choice.route,
-                several && (choice.suspect || !tried.is_empty()),
-            );
+            let (route, wary) = (choice.route, several && !choice.proven);
             if let Some(previous) = tried.last() {
                 log::warn!("{previous} does not connect; trying {route}");
             }
@@ -211,27 +208,35 @@ impl Roster {
         let (route, link) = won.await.map_err(Unreached)?;
         self.worked(&route);
         if several {
-            self.leave_if_upstream_is_down(route.clone(), &link);
+            self.leave_unless_ready(route.clone(), &link);
         }
         Ok((route, link))
     }
 
-    /// Sends the next connection elsewhere. Only an authenticated ABORT does that, never a stall.
-    fn leave_if_upstream_is_down(&self, route: Arc<Route>, link: &Link) {
+    /// Sends the next connection elsewhere if this one's handshake fails at its last step.
+    fn leave_unless_ready(&self, route: Arc<Route>, link: &Link) {
         let (roster, mut status) = (Self(self.0.clone()), link.0.status.clone());
         tokio::spawn(async move {
             let word = status.wait_for(|status| status.upstream_ready || status.error.is_some());
-            let error = word.await.ok().and_then(|status| status.error);
-            if error == Some(SessionError::UpstreamDown) {
+            let early = word.await.ok().filter(|status| !status.upstream_ready);
+            if early
+                .and_then(|status| status.error)
+                .is_some_and(is_unready)
+            {
                 roster.leave(&route);
             }
         });
     }
 }
 
+/// Whether a session that ended so never reached the bridge's upstream.
+pub(crate) fn is_unready(error: SessionError) -> bool {
+    matches!(error, SessionError::UpstreamDown | SessionError::Stalled)
+}
+
 /// If `wary`, a bridge has not connected until its upstream has. That wait costs a round trip, and
-/// the application's first message then misses its flight in the persona's script. So it comes only
-/// after a failure.
+/// the application's first message then misses its flight in the persona's script. So a bridge that
+/// has just worked is spared it.
 async fn open(route: &Route, dialer: &Dialer, wary: bool, mux: bool) -> Result<Link, Failure> {
     let socket = dialer.dial(&route.target).await?;
     let mut link = link::connect_asking(socket, &route.options, mux).await?;

@@ -11,7 +11,8 @@ use tempfile::TempDir;
 use crate::commands::{Client, Server, check, fails, schlep, text};
 use crate::datagrams::{self, receive};
 use crate::peers::{
-    Greeted, assert_turned_away, connect, counted, greeter, listener, refusing, serve, swallow,
+    Greeted, accept, assert_turned_away, connect, counted, greeter, listener, refusing, serve,
+    stop_listening, swallow,
 };
 use crate::process::{Running, eventually, pause, until};
 
@@ -56,26 +57,47 @@ fn client_passes_dead_bridges_within_one_connection_and_then_keeps_to_the_live_o
     });
 }
 
-#[test]
-fn first_choice_gets_the_application_at_once_and_is_left_if_its_upstream_is_down() {
-    let ((_held, closed), live) = (refusing(), named("a"));
-    let no_upstream = Server::new(closed, &[]);
-    let mut client = Client::new(&[&no_upstream.line, &live.line]);
-    assert_turned_away(client.address);
-    client.process.wait_for("upstream");
-    // Longer than a failed bridge rests.
-    std::thread::sleep(Duration::from_secs(6));
-    assert_eq!(session(&client).1, 'a');
+/// A bridge whose upstream takes one connection of a client, and then no more.
+fn with_upstream_for_one(name: &'static str) -> Server {
+    let (upstream, address) = listener();
+    let server = Server::new(address, &[]);
+    std::thread::spawn(move || {
+        let mut stream = accept(&upstream);
+        stop_listening(upstream);
+        stream
+            .write_all(name.as_bytes())
+            .and_then(|()| swallow(stream))
+    });
+    server
 }
 
 #[test]
-fn stdio_gets_past_bridges_without_an_upstream_one_run_at_a_time() {
+fn new_bridge_without_an_upstream_is_passed_over_and_a_proven_one_costs_one_connection() {
+    let ((_held, closed), live) = (refusing(), named("b"));
+    let (no_upstream, failing) = (Server::new(closed, &[]), with_upstream_for_one("a"));
+    let mut client = Client::new(&[&no_upstream.line, &failing.line, &live.line]);
+    assert_eq!(session(&client).1, 'a');
+    assert_turned_away(client.address);
+    client.process.wait_for("upstream");
+    assert_eq!(session(&client).1, 'b');
+}
+
+#[test]
+fn stdio_leaves_a_remembered_bridge_that_has_lost_its_upstream() {
     let (home, (_held, closed)) = (TempDir::new().unwrap(), refusing());
-    let ([a, b], live) = ([(); 2].map(|()| Server::new(closed, &[])), named("hello\n"));
-    let mut command = schlep(&["client", "--stdio", &a.line, &b.line, &live.line]);
+    let (no_upstream, failing) = (Server::new(closed, &[]), with_upstream_for_one("first\n"));
+    let live = named("second\n");
+    let mut command = schlep(&[
+        "client",
+        "--stdio",
+        &no_upstream.line,
+        &failing.line,
+        &live.line,
+    ]);
     command.env("XDG_RUNTIME_DIR", home.path());
-    (0..2).for_each(|_| fails(&mut command, &["upstream"]));
-    Running::start(&mut command).wait_for("hello");
+    Running::start(&mut command).wait_for("first");
+    fails(&mut command, &["upstream"]);
+    Running::start(&mut command).wait_for("second");
 }
 
 /// Runs `--stdio` with no input until its output ends, which must be well before it exits.

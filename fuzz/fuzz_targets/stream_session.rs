@@ -203,7 +203,9 @@ fn play(input: &Input, own: &str, padded: bool) -> Option<(Vec<(Time, usize)>, W
                     bytes.clear();
                     padder.send(&[], 18 + usize::from(len), false, &mut bytes);
                 }
-                assert!(run.receive(bytes, true).is_empty());
+                // The first part is enough to fail, so the second meets a session that has.
+                let rest = bytes.split_off(18);
+                assert!(run.receive(bytes, true).is_empty() && run.receive(rest, true).is_empty());
             }
             Step::Fin => run.session.receive_fin(),
             Step::WaitMillis(millis) => run.wait(run.now + Time::from_millis(millis.into())),
@@ -215,6 +217,7 @@ fn play(input: &Input, own: &str, padded: bool) -> Option<(Vec<(Time, usize)>, W
         assert!(run.session.wire() >= wire, "the wire reopened");
         run.session.shrink();
     }
+    run.wait(run.now + Time::from_secs(3));
     Some((run.writes, run.session.wire()))
 }
 

@@ -26,9 +26,23 @@ const LAST_SECOND: u64 = 253_402_300_799;
 pub(super) struct Keys {
     #[command(subcommand)]
     action: Action,
+    #[command(flatten)]
+    state: StateFlag,
+}
+
+// It may stand before or after the action, and clap cannot require such a flag.
+#[derive(Args)]
+pub(super) struct StateFlag {
     /// The bridge's state directory, which is required. Under tor it is pt_state in the DataDirectory
     #[arg(long, value_name = "DIR", global = true)]
     state: Option<PathBuf>,
+}
+
+impl StateFlag {
+    pub(super) fn required(self) -> Result<StateDir> {
+        let state = self.state.map(StateDir::new);
+        state.context("name the bridge's state directory with --state DIR")
+    }
 }
 
 #[derive(Subcommand)]
@@ -47,10 +61,7 @@ enum Action {
 
 impl Keys {
     pub(super) fn run(self) -> Result<()> {
-        let state = StateDir::new(
-            self.state
-                .context("name the bridge's state directory with --state DIR")?,
-        );
+        let state = self.state.required()?;
         match self.action {
             Action::Rotate => rotate(&state),
             Action::List => state

@@ -1,6 +1,5 @@
 //! `schlep users`
 
-use std::path::PathBuf;
 use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, Result, ensure};
@@ -32,9 +31,8 @@ const LONGEST_LIFE: Duration = Duration::from_secs(100 * 366 * 86_400);
 pub(super) struct Users {
     #[command(subcommand)]
     action: Action,
-    /// The bridge's state directory, which is required. Under tor it is pt_state in the DataDirectory
-    #[arg(long, value_name = "DIR", global = true)]
-    state: Option<PathBuf>,
+    #[command(flatten)]
+    state: keys::StateFlag,
 }
 
 #[derive(Subcommand)]
@@ -91,10 +89,7 @@ struct Limit(Option<u64>);
 
 impl Users {
     pub(super) fn run(self) -> Result<()> {
-        let state = self
-            .state
-            .context("name the bridge's state directory with --state DIR")?;
-        let state = StateDir::new(state);
+        let state = self.state.required()?;
         match self.action {
             Action::Add {
                 name,

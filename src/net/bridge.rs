@@ -184,12 +184,18 @@ impl Bridge {
                         Err(_) => return,
                     }
                 }
-                let may_mux = !options.refuse_mux;
-                if let Some(link) = bridge.admit(stranger, peer.ip(), None, may_mux).await {
-                    // Boxed, so that the task of a probe stays small.
-                    Box::pin(async move { bridge.forward(link, peer, || upstream(peer)).await })
-                        .await;
-                }
+                let Some((mut caller, rest)) = bridge.screen(&mut stranger, peer.ip()).await else {
+                    return;
+                };
+                caller.may_mux = !options.refuse_mux;
+                let socket = stranger.into_socket();
+                // Boxed, so that the task of a probe stays small.
+                Box::pin(async move {
+                    if let Some(link) = bridge.admit(caller, rest, socket, peer.ip(), None).await {
+                        bridge.forward(link, peer, || upstream(peer)).await;
+                    }
+                })
+                .await;
             });
         }
     }
@@ -220,15 +226,13 @@ impl Bridge {
     ) -> io::Result<Link> {
         let peer = Ipv4Addr::UNSPECIFIED.into();
         self.0.census.make_room().await;
-        let link = self
-            .admit(
-                self.stranger(socket, peer, Instant::now()),
-                peer,
-                schedule,
-                false,
-            )
-            .await;
-        link.ok_or_else(|| {
+        let mut stranger = self.stranger(socket, peer, Instant::now());
+        let link = async {
+            let (caller, rest) = self.screen(&mut stranger, peer).await?;
+            self.admit(caller, rest, stranger.into_socket(), peer, schedule)
+                .await
+        };
+        link.await.ok_or_else(|| {
             io::Error::new(
                 io::ErrorKind::ConnectionAborted,
                 "the peer completed no handshake",
@@ -245,13 +249,12 @@ impl Bridge {
         )
     }
 
-    async fn admit<S: Socket>(
+    /// A caller and the bytes after its hello. Any other stranger is held until it is gone.
+    async fn screen<S: Socket>(
         &self,
-        mut stranger: Stranger<S>,
+        stranger: &mut Stranger<S>,
         peer: IpAddr,
-        schedule: Option<Box<dyn Schedule>>,
-        may_mux: bool,
-    ) -> Option<Link> {
+    ) -> Option<(Box<Caller>, Vec<u8>)> {
         let Shared {
             options,
             doorkeeper,
@@ -260,14 +263,24 @@ impl Bridge {
         } = &*self.0;
         let close_every = options.wire.close_every;
         let screened = stranger.screen(peer, close_every, doorkeeper, metrics);
-        let Some((mut caller, rest)) = screened.await.ok()? else {
-            stranger.hold(close_every).await;
-            return None;
-        };
-        caller.may_mux = may_mux;
-        let link = self.start_session(*caller, rest, stranger.into_socket(), peer, schedule);
+        if let Some(caller) = screened.await.ok()? {
+            return Some(caller);
+        }
+        stranger.hold(close_every).await;
+        None
+    }
+
+    async fn admit<S: Socket>(
+        &self,
+        caller: Box<Caller>,
+        rest: Vec<u8>,
+        socket: S,
+        peer: IpAddr,
+        schedule: Option<Box<dyn Schedule>>,
+    ) -> Option<Link> {
+        let link = self.start_session(*caller, rest, socket, peer, schedule);
         let link = link.established().await;
-        metrics.count(match link {
+        self.0.metrics.count(match link {
             Ok(_) => Outcome::Established,
             Err(
                 SessionError::NoAnswer
@@ -330,7 +343,8 @@ impl Bridge {
             tokio::spawn(async move { stranger.hold(None).await });
         }));
         let metrics = self.0.metrics.clone();
-        // Boxed, so that other sessions do not pay for it.
+        // Boxed, so that other sessions do not pay for them.
+        let share = share.map(Box::new);
         let dismissed = account.clone().map(|account| Box::pin(account.closed()));
         tokio::spawn(async move {
             tokio::select! {

@@ -25,7 +25,7 @@ pub struct Session {
     /// On a client: the deadline holds until the bridge's READY.
     needs_ready: bool,
     /// On a bridge, until the client's READY.
-    allowance: Option<Allowance>,
+    allowance: Option<Box<Allowance>>,
     /// The bytes written since the last write that was not just padding.
     trailing_padding: usize,
     is_client: bool,
@@ -82,7 +82,7 @@ impl Session {
             handshake_deadline: Some(now + patience::of_bridge(&answer.shape, options)),
             default_patience: false,
             needs_ready: false,
-            allowance: Some(Allowance::new(now, answer.next.is_err())),
+            allowance: Some(Box::new(Allowance::new(now, answer.next.is_err()))),
             trailing_padding: 0,
             is_client: false,
             own_schedule: false,

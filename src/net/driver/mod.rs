@@ -61,9 +61,8 @@ pub(super) struct Driver<S> {
     socket: Option<S>,
     watch: Watch,
     app: AppSide,
-    status: watch::Sender<Status>,
-    /// A copy, which is cheaper to compare with.
-    published: Status,
+    /// Dropped with the last handle, since a bridge keeps none and the channel is large.
+    status: Option<watch::Sender<Status>>,
     /// What is left of the last write, if the socket did not take it whole.
     unsent: Buffer,
     can_write: bool,
@@ -98,8 +97,7 @@ impl<S: Socket> Driver<S> {
             socket: Some(socket),
             watch: Watch::default(),
             app: AppSide::new(attachment),
-            status,
-            published: Status::default(),
+            status: Some(status),
             unsent: Buffer::default(),
             can_write: true,
             blocked: false,
@@ -345,19 +343,21 @@ impl<S: Socket> Driver<S> {
 
     fn publish(&mut self) {
         let done = self.app.is_done(&self.session);
-        let old = self.published;
-        let new = Status {
-            established: old.established || self.session.is_established(),
-            mux: self.session.is_mux(),
-            user_rate: self.session.user_rate(),
-            upstream_ready: self.session.is_upstream_ready(),
-            whole: self.session.incoming() == Incoming::Ended && !self.app.lost_inbound,
-            error: self.session.error(),
-            app_done: done || self.app.is_released(),
-        };
-        if new != old {
-            self.published = new;
-            self.status.send_replace(new);
+        self.status.take_if(|status| status.is_closed());
+        if let Some(status) = &self.status {
+            let old = *status.borrow();
+            let new = Status {
+                established: old.established || self.session.is_established(),
+                mux: self.session.is_mux(),
+                user_rate: self.session.user_rate(),
+                upstream_ready: self.session.is_upstream_ready(),
+                whole: self.session.incoming() == Incoming::Ended && !self.app.lost_inbound,
+                error: self.session.error(),
+                app_done: done || self.app.is_released(),
+            };
+            if new != old {
+                status.send_replace(new);
+            }
         }
         // Only now, so that whoever sees the application's stream close also sees why.
         if done {

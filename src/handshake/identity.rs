@@ -53,14 +53,16 @@ impl Identity {
         }
     }
 
-    /// The cert of a client whose opening this key has read, and who shows `token`. With `None`, the
-    /// opening must be treated as if the key had failed, before its time or ticket is looked at.
-    pub(crate) fn admit(&self, token: Option<Token>, unix_now: u64) -> Option<Cert> {
+    /// The cert of a client whose opening this key has read, and who shows `token`, and whether it
+    /// has expired. With `None`, the opening must be treated as if the key had failed.
+    ///
+    /// An expired client's ticket must be stored, or a recording would be answered after a renewal.
+    pub(crate) fn admit(&self, token: Option<Token>, unix_now: u64) -> Option<(Cert, bool)> {
         let Some(tokens) = &self.tokens else {
-            return Some(self.cert.clone());
+            return Some((self.cert.clone(), false));
         };
-        let token = token?;
-        (unix_now < *tokens.get(&token)?).then(|| self.cert.with_token(token))
+        let (token, expiry) = tokens.get_key_value(&token?)?;
+        Some((self.cert.with_token(*token), unix_now >= *expiry))
     }
 
     /// The bridge secret, then the private key.

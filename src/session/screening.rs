@@ -18,8 +18,8 @@ pub enum Screening {
     NeedMore(usize),
     /// No client of these identities. Say nothing, and keep reading.
     Garbage,
-    /// A holder of a cert whose clock is too far off, or an old recording. Treat it as garbage,
-    /// but store the ticket: a time in the future will pass one day, for whoever recorded it.
+    /// An old recording, or a holder of a cert that has expired or whose clock is too far off.
+    /// Treat it as garbage, but store the ticket: it may pass one day, for whoever recorded it.
     Stale(Ticket),
     /// A holder of a cert, unless the replay filter knows its ticket.
     Caller(Box<Caller>),
@@ -144,10 +144,10 @@ fn read_hello(
         return None;
     }
     let said = ClientHello::decode(hello)?;
-    let cert = identity.admit(Terms::user_in(said.options), unix_now)?;
+    let (cert, expired) = identity.admit(Terms::user_in(said.options), unix_now)?;
     let ticket = match Ticket::new(&ck1, said.unix_time, unix_now) {
-        Ok(ticket) => ticket,
-        Err(ticket) => return Some(Screening::Stale(ticket)),
+        Ok(ticket) if !expired => ticket,
+        Ok(ticket) | Err(ticket) => return Some(Screening::Stale(ticket)),
     };
     Some(Screening::Caller(Box::new(Caller {
         ticket,

@@ -1,7 +1,7 @@
 //! `schlep users`, on bridges that keep running.
 
 use std::fs;
-use std::io::Read;
+use std::io::{Read, Write};
 use std::net::SocketAddr;
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -140,7 +140,7 @@ fn udp_user_is_counted_and_removed_in_the_same_way() {
 }
 
 #[test]
-fn expiry_ends_sessions_and_a_renewal_revives_the_same_line() {
+fn expiry_ends_sessions_and_a_renewal_revives_the_same_line_but_no_recording() {
     let home = Home::new();
     let server = home.serve(greeter(), &[]);
     let line = home.users(&["add", "guest", "--expires", "30d"]);
@@ -148,12 +148,19 @@ fn expiry_ends_sessions_and_a_renewal_revives_the_same_line() {
     let _live = Greeted::at(client.address);
     home.users(&["set", "guest", "--expires", "2s"]);
     server.reaches("sessions", |count| count == 0);
-    assert_eq!(check(&[&line, "--timeout", "1s"]).status.code(), Some(6));
+    let tap = Tap::before(server.address());
+    let tapped = line.replace(&server.address().to_string(), &tap.address.to_string());
+    assert_eq!(check(&[&tapped, "--timeout", "1s"]).status.code(), Some(6));
+    server.reaches("handshakes_total{outcome=\"stale\"}", |count| count == 1);
     assert_eq!(home.list()[0]["expired"], true);
 
     home.users(&["set", "guest", "--expires", "2099-12-31"]);
     Greeted::at(client.address).finish(1000);
     assert_eq!(home.list()[0]["expires"], "2099-12-31T23:59:59Z");
+    let mut replay = connect(server.address());
+    replay.write_all(&tap.reads()[0].concat()).unwrap();
+    server.reaches("handshakes_total{outcome=\"replay\"}", |count| count == 1);
+    assert!(is_held(&replay));
 }
 
 /// Only lower bounds on time, which no load can break.

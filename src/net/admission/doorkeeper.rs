@@ -215,8 +215,8 @@ impl Door {
         }
     }
 
-    /// Counts an opening that was authentic but carried the wrong time, and remembers it if that
-    /// time is yet to come.
+    /// Counts an opening that was authentic but out of its time, and remembers it if it could
+    /// still pass.
     pub(crate) fn note_stale(&mut self, ticket: Ticket) {
         if !ticket.has_expired(unix_time())
             && !matches!(self.record(ticket), Err(Outcome::Replay))
@@ -225,7 +225,7 @@ impl Door {
             store.claim(ticket, None);
         }
         log::info!(
-            "ignored an old recording, or a client whose clock is more than 26 hours from ours"
+            "ignored an old recording, an expired user, or a client whose clock is more than 26 hours from ours"
         );
         self.metrics.count(Outcome::Stale);
     }

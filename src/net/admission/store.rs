@@ -12,6 +12,7 @@ use std::convert::Infallible;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use rand::RngExt;
@@ -47,6 +48,8 @@ enum Request {
 /// The way to the thread, which ends when this is dropped.
 pub(super) struct Store {
     requests: mpsc::Sender<Request>,
+    /// Set when a claim found no room in the queue. A refill makes up for it.
+    overflowed: Arc<AtomicBool>,
     metrics: Arc<Metrics>,
 }
 
@@ -63,7 +66,9 @@ impl Store {
         // One more, so that claims always leave room for a refill.
         let (requests, queue) = mpsc::channel(BATCH + 1);
         metrics.health.set(Fault::Store, true);
+        let overflowed = Arc::<AtomicBool>::default();
         let clerk = Clerk {
+            overflowed: overflowed.clone(),
             url,
             queue,
             batch: Vec::new(),
@@ -79,7 +84,11 @@ impl Store {
                 thread.spawn(move || runtime.block_on(clerk.work(connected)))
             })
             .map_err(failed("start a thread for"))?;
-        Ok(Self { requests, metrics })
+        Ok(Self {
+            requests,
+            overflowed,
+            metrics,
+        })
     }
 
     /// Records a ticket, and tells `verdict` whether no other bridge had.
@@ -91,6 +100,7 @@ impl Store {
         };
         if let Err(claim) = sent {
             log::warn!("ignored a client, because {BATCH} are waiting for the replay store");
+            self.overflowed.store(true, SeqCst);
             claim.refuse(&self.metrics);
         }
     }
@@ -114,6 +124,7 @@ impl Request {
 
 struct Clerk {
     url: Url,
+    overflowed: Arc<AtomicBool>,
     queue: mpsc::Receiver<Request>,
     /// The requests that Redis has yet to answer.
     batch: Vec<Request>,
@@ -180,6 +191,10 @@ impl Clerk {
                     self.metrics.count(Outcome::Replay);
                 }
                 verdict(is_first);
+            }
+            // Not during a refill, or a flood would keep it from reaching the older tickets.
+            if refill.is_empty() && self.overflowed.swap(false, SeqCst) {
+                connected();
             }
         }
         Err(io::Error::other("the bridge has stopped"))

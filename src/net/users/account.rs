@@ -4,7 +4,7 @@
 //! schedule, and would stop at a failed record, after which a session discards at full speed. So
 //! the bridge names the rate in its hello, and the client holds its application to it. The bridge's
 //! own limit on uploads is a little looser, and meets only someone who sends from two devices at
-//! once or has altered their client.
+//! once, has altered their client, or whose upload was held up on the way.
 
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};

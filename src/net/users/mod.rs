@@ -141,6 +141,9 @@ impl Users {
     /// Returns the number of users.
     fn reload(&self) -> Result<usize, StateError> {
         let (list, old) = (self.state.users()?, self.roll());
+        if list.is_none() {
+            self.save();
+        }
         // An account outlives a reload, so only the first list needs the stored totals.
         let stored = match old {
             Some(_) => Totals::new(),

@@ -93,16 +93,16 @@ pub fn screen(identities: &[Identity], datagram: &[u8], unix_now: u64) -> Screen
         let (time, rest) = channel(&key).recv(&mut sealed).ok()??.split_first_chunk()?;
         let ck1 = Key::from_bytes(*rest.first_chunk()?);
         let token = ck1.as_bytes().last_chunk().copied().map(Token);
-        let cert = identity.admit(token, unix_now)?;
+        let (cert, expired) = identity.admit(token, unix_now)?;
         Some(
             match Ticket::new(&ck1, u64::from_be_bytes(*time), unix_now) {
-                Err(ticket) => Screening::Stale(ticket),
-                Ok(ticket) => Screening::Knock(Knock {
+                Ok(ticket) if !expired => Screening::Knock(Knock {
                     ticket,
                     ck1,
                     cert,
                     size: datagram.len(),
                 }),
+                Ok(ticket) | Err(ticket) => Screening::Stale(ticket),
             },
         )
     });

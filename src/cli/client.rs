@@ -13,7 +13,7 @@ use super::address;
 use super::lines::{Lines, Source};
 use super::stdio::{self, Stdio};
 use crate::net::mux::Pool;
-use crate::net::roster::{Roster, is_unready};
+use crate::net::roster::Roster;
 use crate::net::udp::{Port, UdpClient};
 use crate::net::{self, App, Link};
 use crate::state::last_bridge;
@@ -142,11 +142,13 @@ async fn relay_stdio(mut source: Source) -> Result<()> {
     {
         last_bridge::remember(&route.id);
     }
+    let fails_early = link.fails_early();
     let outcome = link.relay(stdio).await;
     // The next run starts one line further on, so that it comes to each in turn.
     let mut onward = routes.iter().cycle().skip_while(|r| r.id != route.id);
     if let Some(next) = onward.nth(1)
-        && outcome.is_err_and(is_unready)
+        && outcome.is_err()
+        && fails_early.await
         && next.id != route.id
     {
         last_bridge::remember(&next.id);

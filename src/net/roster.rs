@@ -189,7 +189,7 @@ impl Roster {
             // While all rest, a connection tries only one, or an eager application would sweep them.
             let choice = self.choose(&tried).filter(|_| !all_rest)?;
             all_rest = choice.resting && tried.is_empty();
-            let (route, wary) = (choice.route, several && !choice.proven);
+            let Choice { route, proven, .. } = choice;
             if let Some(previous) = tried.last() {
                 log::warn!("{previous} does not connect; trying {route}");
             }
@@ -197,41 +197,25 @@ impl Roster {
             let drawn = Duration::from_millis(os_rng().random_range(HEAD_START));
             let head_start = drawn.max(forecast::handshake_allowance(&route.options.wire));
             let attempt = async move {
+                let wary = several && !proven;
                 let opened = open(&route, dialer, wary, may_mux && route.options.mux).await;
                 if let Some(failure) = opened.as_ref().err().filter(|_| several) {
                     log::warn!("{route}: {failure}");
                 }
-                opened.map(|link| (route, link))
+                opened.map(|link| (route, link, proven))
             };
             Some((attempt, head_start))
         });
-        let (route, link) = won.await.map_err(Unreached)?;
-        self.worked(&route);
-        if several {
-            self.leave_unless_ready(route.clone(), &link);
+        let (route, link, proven) = won.await.map_err(Unreached)?;
+        if !proven {
+            self.worked(&route);
+        } else if several {
+            // The next connection goes elsewhere if this one's handshake fails at its last step.
+            let (roster, route, fails) = (Self(self.0.clone()), route.clone(), link.fails_early());
+            tokio::spawn(async move { fails.await.then(|| roster.leave(&route)) });
         }
         Ok((route, link))
     }
-
-    /// Sends the next connection elsewhere if this one's handshake fails at its last step.
-    fn leave_unless_ready(&self, route: Arc<Route>, link: &Link) {
-        let (roster, mut status) = (Self(self.0.clone()), link.0.status.clone());
-        tokio::spawn(async move {
-            let word = status.wait_for(|status| status.upstream_ready || status.error.is_some());
-            let early = word.await.ok().filter(|status| !status.upstream_ready);
-            if early
-                .and_then(|status| status.error)
-                .is_some_and(is_unready)
-            {
-                roster.leave(&route);
-            }
-        });
-    }
-}
-
-/// Whether a session that ended so never reached the bridge's upstream.
-pub(crate) fn is_unready(error: SessionError) -> bool {
-    matches!(error, SessionError::UpstreamDown | SessionError::Stalled)
 }
 
 /// If `wary`, a bridge has not connected until its upstream has. That wait costs a round trip, and

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use super::cost::{Cost, Load};
 use super::off::Off;
 use super::pages::TICKS_PER_SECOND;
-use super::persona::Opened;
 use super::random::Random;
 use super::{Adaptive, Constant, Direction, Pages, Profile, Rng, Schedule, Time};
 
@@ -41,7 +40,10 @@ impl Shape {
         }
     }
 
-    /// The schedule of one direction of a connection, from `start` on, without a persona.
+    /// The schedule of one direction of a connection, from `start` on.
+    ///
+    /// It has no persona, so a session that is given it does not hide its handshake's turns or the
+    /// application's first ones. Name the shape in the session's options for that.
     ///
     /// `accent` is any 32 bytes that belong to the bridge. They tilt the sizes of `random`.
     pub fn schedule(
@@ -51,8 +53,14 @@ impl Shape {
         start: Time,
         rng: Rng,
     ) -> Box<dyn Schedule> {
-        let steady = self.steady(direction, accent, rng);
-        Box::new(Opened::new(None, steady, start))
+        match self {
+            Self::Random => Box::new(Random::new(accent, direction, start, rng)),
+            Self::Constant(constant) => constant.pace(direction).schedule(start),
+            Self::Adaptive(adaptive) => adaptive.schedule(direction, start),
+            Self::Mimic(profile) => profile.schedule(direction, start, rng),
+            Self::Off => Box::new(Off),
+            Self::Pages(pages) => pages.schedule(direction, start),
+        }
     }
 
     /// Whether connections open with a [`Persona`](super::Persona). The other shapes hold from the first byte.
@@ -67,14 +75,7 @@ impl Shape {
         accent: &[u8; 32],
         rng: Rng,
     ) -> Box<dyn Schedule> {
-        match self {
-            Self::Random => Box::new(Random::new(accent, direction, rng)),
-            Self::Constant(constant) => constant.pace(direction).schedule(Time::ZERO),
-            Self::Adaptive(adaptive) => adaptive.schedule(direction, Time::ZERO),
-            Self::Mimic(profile) => profile.schedule(direction, Time::ZERO, rng),
-            Self::Off => Box::new(Off),
-            Self::Pages(pages) => pages.schedule(direction, Time::ZERO),
-        }
+        self.schedule(direction, accent, Time::ZERO, rng)
     }
 
     /// The most that the shape can sustain, in wire bytes per second. `None` is no limit.

@@ -3,6 +3,8 @@
 use std::fs;
 use std::io::{Read, Write};
 use std::net::{TcpStream, UdpSocket};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use serde_json::Value;
@@ -15,6 +17,7 @@ use crate::peers::{
     stop_listening, swallow,
 };
 use crate::process::{Running, eventually, pause, until};
+use crate::relay::splice;
 
 /// A bridge whose service says `name` and then listens.
 fn named(name: &'static str) -> Server {
@@ -98,6 +101,34 @@ fn stdio_leaves_a_remembered_bridge_that_has_lost_its_upstream() {
     Running::start(&mut command).wait_for("first");
     fails(&mut command, &["upstream"]);
     Running::start(&mut command).wait_for("second");
+}
+
+#[test]
+fn proven_bridge_is_left_when_the_path_cuts_its_handshake_late() {
+    let (first, live) = (Server::new(greeter(), &["shape=off"]), named("b"));
+    let (bridge, blocked) = (first.address(), Arc::new(AtomicBool::new(false)));
+    let is_blocked = blocked.clone();
+    let path = serve(move |mut near| {
+        let (mut far, mut flight) = (connect(bridge), [0; 4096]);
+        if !is_blocked.load(SeqCst) {
+            return splice(&near, &far, |_, _| {});
+        }
+        let len = near.read(&mut flight)?;
+        far.write_all(&flight[..len])?;
+        // The bridge's answer is longer than its salt, which may come alone.
+        let mut passed = 0;
+        while passed < 1000 {
+            let len = far.read(&mut flight)?;
+            near.write_all(&flight[..len])?;
+            passed += len;
+        }
+        near.read(&mut flight).map(drop)
+    });
+    let client = Client::new(&[&first.line_to(path), &live.line]);
+    Greeted::at(client.address).finish(1000);
+    blocked.store(true, SeqCst);
+    assert_turned_away(client.address);
+    assert_eq!(session(&client).1, 'b');
 }
 
 /// Runs `--stdio` with no input until its output ends, which must be well before it exits.

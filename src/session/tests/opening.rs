@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 
 use super::*;
-use crate::shape::{Persona, Rng, Shape};
+use crate::shape::persona::{Opened, Turns};
+use crate::shape::{Persona, Rng, Schedule, Shape};
 use rand::SeedableRng;
 
 const PERSONAS: u64 = 40;
@@ -192,6 +193,29 @@ fn flight_that_arrives_in_pieces_is_answered_once_and_when_whole() {
             let client = session(&mut pair.client);
             assert_eq!(client.write_deadline(0) < Some(ms(400)), at >= least);
             client.receive(ms(200), byte, &mut Vec::new());
+        }
+    }
+}
+
+#[test]
+fn stretched_flight_is_answered_only_when_its_tail_has_come() {
+    for seed in 0..20 {
+        let persona = Persona::derive(&[seed; 32]);
+        let turns = Turns::new(&persona, Down, ms(0), &mut Rng::seed_from_u64(0));
+        let then = Shape::Off.schedule(Down, &[0; 32], ms(0), Rng::seed_from_u64(0));
+        let mut bridge = Opened::new(Some(turns), then, ms(0));
+        for [up, down] in persona.flights().as_chunks().0 {
+            let (size, tail) = (
+                usize::from(up.size + up.stretch),
+                usize::from(up.stretch / 2),
+            );
+            bridge.hear(ms(0), size - tail);
+            assert!(tail < 200 || bridge.deadline(0) > Some(ms(400)), "{seed}");
+            bridge.hear(ms(0), tail);
+            assert!(bridge.deadline(0) < Some(ms(400)), "{seed}");
+            for _ in 0..=down.head.min(1) {
+                bridge.next_write(ms(0), 0);
+            }
         }
     }
 }

@@ -142,10 +142,19 @@ impl Turns {
         if self.credit > 0 {
             self.began.get_or_insert(now);
         }
-        let awaited = self.steps.front().map_or(0, |step| step.after.size);
-        if self.credit >= awaited.into() {
-            self.whole.get_or_insert(now);
-        }
+        let after = self
+            .steps
+            .front()
+            .map(|step| step.after)
+            .unwrap_or_default();
+        // The tail of a stretched flight must not pass for the next one.
+        let stretch = if self.credit > after.most() {
+            after.stretch
+        } else {
+            0
+        };
+        let is_whole = self.credit >= usize::from(after.size) + usize::from(stretch);
+        self.whole = self.whole.or(Some(now)).filter(|_| is_whole);
     }
 
     /// If these bytes end the opening, how many of them lie beyond it.

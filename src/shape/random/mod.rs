@@ -30,18 +30,18 @@ pub(super) struct Random {
 }
 
 impl Random {
-    pub(super) fn new(accent: &[u8; 32], direction: Direction, mut rng: Rng) -> Self {
+    pub(super) fn new(accent: &[u8; 32], direction: Direction, start: Time, mut rng: Rng) -> Self {
         let mut random = Self {
             sizes: Sizes::new(accent, direction, &mut rng),
             rest: None,
-            last_burst: Time::ZERO,
+            last_burst: start,
             next_lone: Time::ZERO,
             mean_lone_gap: rng.random_range(2.0..6.0),
             rng,
         };
         // Ordinary connections fall silent after their opening.
         let silence = Duration::from_secs_f64(random.mean_lone_gap);
-        random.plan_lone_write(silence);
+        random.plan_lone_write(start + silence);
         random
     }
 

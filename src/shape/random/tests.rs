@@ -9,7 +9,7 @@ const FRAMED_CELL: usize = CELL + 37;
 
 fn opened(bridge: u64, seed: u64) -> Random {
     let accent = Rng::seed_from_u64(bridge).random();
-    Random::new(&accent, Direction::Up, Rng::seed_from_u64(seed))
+    Random::new(&accent, Direction::Up, Time::ZERO, Rng::seed_from_u64(seed))
 }
 
 fn burst(random: &mut Random, mut backlog: usize) -> Vec<usize> {

@@ -21,7 +21,8 @@ case $target in
 aarch64-unknown-linux-gnu) compiler=arm64-gcc ;;
 *) compiler= ;;
 esac
-if [ "$command" != check ]; then
+# Even a check builds the standard library, which for Windows takes dlltool.
+if [ "$command" != check ] || [ "$compiler" = mingw-gcc ]; then
     scripts/tools.sh "${compiler:?"there is no linker for $target"}"
     export TARGET_CC="$tools/bin/$compiler" TARGET_AR=ar
     flag "-Clinker=$TARGET_CC"
@@ -30,6 +31,7 @@ if [ "$command" != check ]; then
     musl-gcc) flag -Ctarget-feature=+crt-static -Clink-self-contained=yes ;;
     esac
 fi
+[ "$command" != check ] || set -- --config 'profile.dev.package."*".opt-level=0' "$@"
 flag "--remap-path-prefix=$build=/build" "--remap-path-prefix=$tools/cross/usr=/usr"
 
 # The registries' folders are named after their addresses, and exist only after a fetch.

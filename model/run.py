@@ -38,7 +38,8 @@ class Claim(NamedTuple):
     during: list[str]
     afterwards: list[str]
     flaw: str
-    # Otherwise secrecy alone: a session that is over cannot be forged.
+    # Otherwise secrecy of the data alone: a session that is over cannot be forged, and the
+    # bridge's keys open a user's token.
     authentic: bool = False
 
 
@@ -105,7 +106,7 @@ def variant(model: str, claim: Claim, flaw: str) -> str:
         if mark not in text:
             sys.exit(f"{model}.vp lacks {mark}")
         text = text.replace(mark, lines)
-    return text if claim.authentic else re.sub(r"\tauthentication\?.*\n", "", text)
+    return text if claim.authentic else re.sub(r"(\? received\n)[^]]*", r"\1", text)
 
 
 def check(model: str, claim: Claim, flaw: str) -> tuple[bool, str]:
@@ -133,7 +134,7 @@ def check(model: str, claim: Claim, flaw: str) -> tuple[bool, str]:
         )
     verdict = run.stdout.strip() or run.stderr
     passed = verdict == "".join(
-        f"{kind}{attack:d}" for kind in ("ccaa" if claim.authentic else "cc")
+        f"{kind}{attack:d}" for kind in ("cccaa" if claim.authentic else "cc")
     )
     subject = (
         f"  but not with {flaw}"

@@ -51,18 +51,32 @@ class Tunnel:
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> None:
         """Play the server's part, and stay until the client leaves."""
-        await play((reader, writer), self.writes, up=False)
-        await reader.read()
+        with contextlib.suppress(EOFError, ConnectionError):
+            await play((reader, writer), self.writes, up=False)
+            await reader.read()
 
     async def carry(
-        self, writes: Sequence[Write], round_trip: float, stay: float
+        self,
+        writes: Sequence[Write],
+        round_trip: float,
+        stay: float,
+        *,
+        whole: bool = True,
     ) -> tuple[Trace, float]:
-        """Return the wire of a connection of at least `stay` s, and how long its writes took."""
+        """Return the wire of a connection of `stay` s, and how long its writes took.
+
+        If they must be `whole`, it lasts until they are.
+        """
         self.writes, self.lane.round_trip = writes, round_trip
         known, start = len(self.lane.flows), time.monotonic()
         connection = await self.client.connect()
         with contextlib.closing(connection[1]):
-            await asyncio.wait_for(play(connection, writes, up=True), PATIENCE)
+            try:
+                patience = PATIENCE if whole else stay
+                await asyncio.wait_for(play(connection, writes, up=True), patience)
+            except TimeoutError:
+                if whole:
+                    raise
             took = time.monotonic() - start
             await asyncio.sleep(max(stay - took, round_trip))
             packets = list(self.lane.flows[known].packets)
@@ -115,9 +129,9 @@ async def blend(
             tunnel.rng.uniform(0.02, 0.3),
         )
         writes = flows[index].writes(WINDOW)
-        return index, (await tunnel.carry(writes, round_trip, WINDOW + 2 * round_trip))[
-            0
-        ]
+        stay = WINDOW + 2 * round_trip
+        trace, _took = await tunnel.carry(writes, round_trip, stay, whole=False)
+        return index, trace
 
     carried = await on_each(running, count, job)
     shares = []

@@ -9,8 +9,8 @@ use rand::SeedableRng;
 
 const PERSONAS: u64 = 40;
 /// The flights of an inner protocol, up and down in turn.
-const TLS: &[usize] = &[517, 3800, 160, 320];
-const POST_QUANTUM_TLS: &[usize] = &[2100, 3800, 160, 320];
+const TLS: &[usize] = &[664, 4400, 260, 320];
+const POST_QUANTUM_TLS: &[usize] = &[2100, 4400, 260, 320];
 const OTHER: &[usize] = &[40, 90, 200, 30];
 
 /// Plays the flights, each `think` after the one before has arrived, and returns when the last did.
@@ -118,11 +118,11 @@ fn wire_is_the_same_for_silence_tls_another_protocol_and_a_slow_upstream() {
 
 /// Unshaped, like obfs4, a fetch takes two round trips.
 #[test]
-fn first_fetch_takes_at_most_five_round_trips_and_a_fifth_of_a_second() {
+fn first_fetch_takes_at_most_four_round_trips_and_a_fifth_of_a_second() {
     for (seed, round_trip) in (0..3 * PERSONAS).zip([0, 40, 300].into_iter().cycle()) {
         let mut pair = pair_at("prefix=persona", round_trip, seed);
         let took = play(&mut pair, &[[500, 2100][seed as usize % 2], 100_000], ms(0));
-        assert!(took <= ms(5 * round_trip + 200), "{seed}: {took:?}");
+        assert!(took <= ms(4 * round_trip + 200), "{seed}: {took:?}");
     }
 }
 

@@ -23,11 +23,11 @@ pub(super) const RECORD: u16 = 37;
 const KEY_SHARE: u16 = 1186;
 /// With 100 bytes of options.
 const ANSWER: u16 = 1223 + RECORD;
-/// SWITCH, READY and a ClientHello of 517 bytes.
-pub(super) const REQUEST: u16 = 517 + 3 * RECORD;
+/// SWITCH, READY and a ClientHello of 517 bytes, which is 664 in the frames of `mux=on`.
+pub(super) const REQUEST: u16 = 664 + 3 * RECORD;
 /// What a ClientHello with a post-quantum key share adds. If every script had room for that, all
 /// clients would send more than nearly any ordinary one does.
-const LONG_HELLO: (u32, u32) = (1600, 1900);
+const LONG_HELLO: (u32, u32) = (1450, 1750);
 
 /// The pauses before a request has left may add up to this, in milliseconds.
 const HASTE: u32 = 120;
@@ -71,12 +71,14 @@ impl Style {
             1..=15 => (0, 0, false, Exchange::LongRequest),
             16..=21 => (0, 1, false, Exchange::LongRequest),
             22..=27 => (0, 1, false, split),
-            28..=47 => (1, 0, true, Exchange::LongReply),
-            48..=55 => (2, 0, true, Exchange::LongReply),
-            56..=70 => (2, 0, true, split),
-            71..=75 => (1, 1, true, split),
-            76..=93 => (2, 0, false, split),
-            _ => (1, 1, false, split),
+            28..=45 => (1, 0, true, Exchange::LongReply),
+            46..=54 => (1, 0, true, split),
+            55..=63 => (1, 0, false, split),
+            64..=69 => (2, 0, true, Exchange::LongReply),
+            70..=79 => (2, 0, true, Exchange::SplitReply),
+            80..=91 => (2, 0, false, Exchange::SplitReply),
+            92..=95 => (1, 1, true, Exchange::SplitReply),
+            _ => (1, 1, false, Exchange::SplitReply),
         };
         Self {
             share_detours,
@@ -105,7 +107,7 @@ impl Style {
             Exchange::LongReply => (0, 0, vec![0, dice.between(8500, 11_500)]),
             Exchange::LongRequest => (0, 0, vec![dice.between(2000, 5000), 0]),
             Exchange::SplitReply => (0, 1, vec![0, dice.scaled(40, 1000), short(dice)]),
-            Exchange::SplitRequest => (1, 0, vec![dice.between(200, 500), short(dice)]),
+            Exchange::SplitRequest => (1, 0, vec![dice.between(380, 750), short(dice)]),
         };
         sizes.extend(exchange);
         sizes.resize(Persona::MAX_FLIGHTS, 0);
@@ -166,8 +168,8 @@ impl Outline {
     /// than the usual ones.
     fn fit(self, options: u16, dice: &mut Dice) -> Option<Persona> {
         let [share, answer, request, _] = self.detours;
-        // The handshake ends by the sixth flight, and a request has left by the ninth.
-        if share + answer > 2 || share + answer + request > 3 {
+        // A request has left by the seventh flight, two round trips later than with obfs4.
+        if share + answer + request > 2 {
             return None;
         }
         let mut wishes = self.wishes;
@@ -185,8 +187,8 @@ impl Outline {
             // The bridge's salt comes first, in a flight of its own if there is one.
             ANSWER + if share == 0 { 32 } else { 0 },
             REQUEST,
-            dice.between(3900, 5600) as u16,
-            dice.scaled(240, 600) as u16,
+            dice.between(4500, 6200) as u16,
+            dice.scaled(300, 800) as u16,
             dice.scaled(360, 2400) as u16,
         ];
 

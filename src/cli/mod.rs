@@ -67,7 +67,7 @@ enum Command {
     BridgeLine(bridge_line::Show),
     Keys(keys::Keys),
     Users(users::Users),
-    /// Learn a profile to mimic, or preview what a shape costs
+    /// Learn a profile or a persona from a capture, or preview what a shape costs
     #[command(subcommand, after_help = shape::EXAMPLES)]
     Shape(shape::ShapeCommand),
     /// Print a shell's completion script

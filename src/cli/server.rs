@@ -25,7 +25,7 @@ Common options:
   shape=NAME                                 random, pages, adaptive, constant, mimic or off
   rate=BYTES top-rate=BYTES                  with shape=pages
   size=BYTES interval=TIME                   with shape=constant
-  profile=FILE                               with shape=mimic
+  profile=FILE                               a profile for shape=mimic, or a learned persona
   max-rate=BYTES                             the most per second that a client's shape may cost
   max-padding=BYTES                          the most per second that all sessions' padding may cost
   mtu=BYTES                                  with --udp, the largest datagram

@@ -6,6 +6,8 @@ export CARGO_TARGET_DIR="${CARGO_TARGET_DIR:-$PWD/target}"
 scripts/tools.sh python3
 python=${SCHLEP_TOOLS:-target/tools}/bin/python3
 commits=$(sed 's/#.*//' tests/releases.txt)
+# First, so that a checkout without history is told at once.
+for commit in $commits; do scripts/old-release.sh "$commit" debug >/dev/null; done
 
 mkdir -p "$CARGO_TARGET_DIR/releases"
 releases=$(cd "$CARGO_TARGET_DIR/releases" && pwd)

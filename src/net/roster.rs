@@ -207,9 +207,12 @@ impl Roster {
             Some((attempt, head_start))
         });
         let (route, link, proven) = won.await.map_err(Unreached)?;
-        if !proven {
+        // A proven bridge has not yet reached its upstream, so this must not undo a `leave`.
+        let current = self.state().current.clone();
+        if !proven || current.is_some_and(|current| current.id == route.id) {
             self.worked(&route);
-        } else if several {
+        }
+        if proven && several {
             // The next connection goes elsewhere if this one's handshake fails at its last step.
             let (roster, route, fails) = (Self(self.0.clone()), route.clone(), link.fails_early());
             tokio::spawn(async move { fails.await.then(|| roster.leave(&route)) });

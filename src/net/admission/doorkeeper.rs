@@ -196,7 +196,8 @@ impl Door {
             Ok(Admission::Fresh) => {}
             Ok(Admission::Displaced) => log::warn!(
                 "the replay filter is full and is forgetting its oldest entries; only a holder \
-                 of the Bridge line can fill it, so consider `schlep keys rotate` and `retire`"
+                 of the Bridge line can fill it, so consider `schlep keys rotate` and `retire`, or \
+                 `schlep users remove`"
             ),
             Ok(Admission::Replay) => return Err(Outcome::Replay),
             Err(error) => {

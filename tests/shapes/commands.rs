@@ -175,7 +175,7 @@ fn manual_has_a_valid_profile_and_a_command_that_draws() {
         folder.path().join("page-load.trace"),
     )
     .unwrap();
-    let words = block("--svg")
+    let words = block("--svg docs/")
         .replace("schlep shape", "")
         .replace("docs/", "")
         .replace('\\', "");

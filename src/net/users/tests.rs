@@ -51,7 +51,7 @@ fn verdicts(users: &Users, cert: &Cert, clock: u64, now: u64) -> [&'static str; 
 }
 
 #[test]
-fn users_key_takes_all_but_a_valid_token_for_garbage_whatever_the_clock() {
+fn users_key_takes_all_but_a_listed_token_for_garbage_whatever_the_clock() {
     let ((_home, state), now) = (directory(), unix_time());
     let (users, _clerk) = Users::open(&state, state.usage()).unwrap();
     let [kept, removed] = ["kept", "removed"].map(|name| state.add_user(name, None, None).unwrap());
@@ -64,10 +64,12 @@ fn users_key_takes_all_but_a_valid_token_for_garbage_whatever_the_clock() {
     state.edit_users(|list| Ok(list.users.remove(1))).unwrap();
     let (mut cut, guessed) = (kept.clone(), kept.with_token(Token([0; 16])));
     cut.token = None;
-    for cert in [&removed, &expiring, &cut, &guessed] {
-        for clock in [now, ahead] {
+    for clock in [now, ahead] {
+        for cert in [&removed, &cut, &guessed] {
             assert_eq!(verdicts(&users, cert, clock, now + 60), ["garbage"; 2]);
         }
+        // As silent, but remembered, since the user may be given more time.
+        assert_eq!(verdicts(&users, &expiring, clock, now + 60), ["stale"; 2]);
     }
     assert_eq!(verdicts(&users, &kept, now, now + 60), ["admitted"; 2]);
 }

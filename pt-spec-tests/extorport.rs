@@ -9,7 +9,7 @@ use sha2::Sha256;
 use crate::mock::parent::{Launch, Pt};
 use crate::mock::service::*;
 use crate::mock::socks;
-use crate::peers::{accept, assert_never_dialled, is_held, listener};
+use crate::peers::{accept, assert_never_dialled, assert_read_reset, is_held, listener};
 
 const HEADER: &[u8] = b"! Extended ORPort Auth Cookie !\n";
 const OKAY: &[u8] = b"\x10\x00\0\0";
@@ -188,7 +188,6 @@ fn deny_drops_the_client() {
     admit(&tor, [1; 32]);
     send(&tor, b"\x10\x01\0\0");
     assert_eq!(take_all(&tor), b"");
-    let error = app.read(&mut [0]).unwrap_err();
-    assert_eq!(error.kind(), std::io::ErrorKind::ConnectionReset);
+    assert_read_reset(app.read(&mut [0]));
     setup.bridge.warning("denied the client");
 }

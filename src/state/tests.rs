@@ -55,13 +55,11 @@ fn key_is_made_once_and_kept_private() {
     }
     #[cfg(windows)]
     {
-        use windows_permissions::WindowsSecure;
-        use windows_permissions::constants::SecurityInformation;
+        use windows_permissions::constants::{SeObjectType::SE_FILE_OBJECT, SecurityInformation};
+        use windows_permissions::wrappers::GetNamedSecurityInfo;
         let rules = |name| {
             let path = state.path().join(name);
-            let found = path
-                .as_os_str()
-                .security_descriptor(SecurityInformation::Dacl);
+            let found = GetNamedSecurityInfo(&path, SE_FILE_OBJECT, SecurityInformation::Dacl);
             found.unwrap().as_sddl().unwrap().into_string().unwrap()
         };
         for name in ["schlep_keys", "schlep_bridgeline.txt", "schlep_replay"] {

@@ -13,7 +13,7 @@ use tempfile::TempDir;
 
 use crate::commands::{Client, Server, check, fails, schlep, server_command, text};
 use crate::datagrams::{echo, exchange, sender};
-use crate::peers::{Greeted, connect, greeter, is_held, payload};
+use crate::peers::{Greeted, assert_reset, connect, greeter, is_held, payload};
 use crate::process::{pause, prints, until};
 use crate::relay::Tap;
 
@@ -90,10 +90,7 @@ fn removed_user_loses_their_sessions_and_is_then_taken_for_garbage() {
     let kept = [2, 3].map(|n| Greeted::at(clients[n].address));
 
     home.users(&["remove", "Alice"]);
-    for mut stream in cut {
-        let error = stream.read_to_end(&mut Vec::new()).unwrap_err();
-        assert_eq!(error.kind(), std::io::ErrorKind::ConnectionReset);
-    }
+    cut.into_iter().for_each(assert_reset);
     let log = || fs::read(home.0.path().join("schlep_replay")).unwrap();
     let (tap, logged) = (Tap::before(server.address()), log());
     let probes = forgeries(&alice, &server).map(|line| {

@@ -142,15 +142,23 @@ pub fn connect_from(host: u8, to: SocketAddr) -> io::Result<TcpStream> {
 /// Requires that a new connection gets a reset and no byte. It may come before `connect` returns.
 #[track_caller]
 pub fn assert_turned_away(address: SocketAddr) {
-    let read = try_connect(address).and_then(|mut stream| stream.read(&mut [0]));
-    assert_eq!(read.map_err(|e| e.kind()), Err(ErrorKind::ConnectionReset));
+    assert_read_reset(try_connect(address).and_then(|mut stream| stream.read(&mut [0])));
+}
+
+/// Requires that a read met a reset. Wine 8 reports one as an end unless the read was waiting.
+#[track_caller]
+pub fn assert_read_reset(read: io::Result<usize>) {
+    let read = read.map_err(|error| error.kind());
+    let wine = cfg!(windows) && std::env::var_os("WINEPREFIX").is_some();
+    if !(wine && read == Ok(0)) {
+        assert_eq!(read, Err(ErrorKind::ConnectionReset));
+    }
 }
 
 /// Requires that `stream` ends with a reset.
 #[track_caller]
 pub fn assert_reset(stream: TcpStream) {
-    let end = swallow(stream).map_err(|error| error.kind());
-    assert_eq!(end, Err(ErrorKind::ConnectionReset));
+    assert_read_reset(swallow(stream).map(|()| 0));
 }
 
 pub fn reset(stream: TcpStream) {

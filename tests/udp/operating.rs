@@ -132,6 +132,7 @@ fn settings_that_mean_nothing_for_udp_are_never_passed_over() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "Wine swallows the error of a socket that is polled")]
 fn closed_upstream_is_reported() {
     let (state, (_held, closed)) = (TempDir::new().unwrap(), refusing());
     let mut bridge = ends::bridge(ANY, closed, state.path(), "");

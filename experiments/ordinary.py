@@ -82,5 +82,6 @@ async def play(connection: Connection, writes: Sequence[Write], *, up: bool) -> 
         if write.up == up:
             await asyncio.sleep(write.think)
             writer.write(bytes(write.size))
+            await writer.drain()
         else:
             await reader.readexactly(write.size)

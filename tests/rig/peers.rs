@@ -178,11 +178,17 @@ pub fn is_held(stream: &TcpStream) -> bool {
 /// what it took.
 #[track_caller]
 pub fn fill(mut stream: TcpStream, data: &[u8]) -> &[u8] {
-    let (moment, mut sent) = (Duration::from_secs(1), 0);
-    stream.set_write_timeout(Some(moment)).unwrap();
-    while let Ok(len) = stream.write(&data[sent..]) {
-        sent += len;
-        assert!(sent < data.len(), "nothing holds the writer back");
+    // On Windows a write that times out does not say how much of it left.
+    stream.set_nonblocking(true).unwrap();
+    let (mut sent, mut refusals) = (0, 0);
+    while refusals < 100 {
+        if let Ok(len) = stream.write(&data[sent..data.len().min(sent + (1 << 16))]) {
+            (sent, refusals) = (sent + len, 0);
+            assert!(sent < data.len(), "nothing holds the writer back");
+        } else {
+            refusals += 1;
+            std::thread::sleep(Duration::from_millis(10));
+        }
     }
     &data[..sent]
 }

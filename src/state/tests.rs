@@ -37,6 +37,7 @@ fn ids(state: &StateDir) -> Vec<String> {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "under Wine a file keeps its folder's readers")]
 fn key_is_made_once_and_kept_private() {
     let (_directory, state) = started();
     let first = ids(&state);

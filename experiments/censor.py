@@ -143,7 +143,7 @@ def told_apart(
         more = []
         for trace in traces:
             sizes = [sum(size for _, size in turn) for turn in turns(trace)]
-            totals = [sum(sizes[::2]), sum(sizes[1::2]), len(sizes)]
+            totals: list[float] = [sum(sizes[::2]), sum(sizes[1::2]), len(sizes)]
             more.append(fixed(sizes, 16) + fixed(sizes[::-1], 4) + totals)
         return np.hstack([rows(traces), more])
 

@@ -130,7 +130,13 @@ fn adaptive_costs_at_most_double_and_150_ms_on_each_page_load() {
 /// The writes of both sides, while each application hands over `size` bytes every `period` ms.
 fn steady_wire(shape: &Shape, size: usize, period: usize) -> [Vec<(Duration, usize)>; 2] {
     let mut pair = Pair::with_shape(shape.clone(), ms(20), 3);
-    for time in (1101..6000).step_by(period) {
+    pair.run_until(ms(1000));
+    // Epochs count from the bridge's last flight. The first must not see a sliver of the workload.
+    let persona = pair.cert().persona();
+    let flights = persona.flights().iter().skip(1).step_by(2);
+    let scripted: usize = flights.map(|flight| 1 + usize::from(flight.head > 0)).sum();
+    let start = pair.bridge.writes[scripted - 1].0.as_millis() as u64 + 1025;
+    for time in (start..6000).step_by(period) {
         pair.run_until(ms(time));
         pair.send(Up, &vec![1; size]);
         pair.send(Down, &vec![2; size]);

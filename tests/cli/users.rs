@@ -71,6 +71,7 @@ fn forgeries(line: &str, server: &Server) -> [String; 4] {
 const GARBAGE: &str = "handshakes_total{outcome=\"garbage\"}";
 
 #[test]
+#[cfg_attr(windows, ignore = "Wine 8 spins on this test's own sockets")]
 fn removed_user_loses_their_sessions_and_is_then_taken_for_garbage() {
     let home = Home::new();
     let server = home.serve(greeter(), &[]);

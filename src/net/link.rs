@@ -112,13 +112,16 @@ impl Link {
 
     /// On a client: whether the path or the bridge ends the session before the upstream is reached.
     pub(crate) fn fails_early(&self) -> impl Future<Output = bool> + Send + use<> {
-        use SessionError::{Stalled, Truncated, UpstreamDown};
+        use SessionError::{Idle, Stalled, Truncated, UpstreamDown};
         let mut status = self.0.status.clone();
         async move {
             let word = status.wait_for(|status| status.upstream_ready || status.error.is_some());
             word.await.is_ok_and(|status| {
                 !status.upstream_ready
-                    && matches!(status.error, Some(Stalled | Truncated | UpstreamDown))
+                    && matches!(
+                        status.error,
+                        Some(Idle | Stalled | Truncated | UpstreamDown)
+                    )
             })
         }
     }

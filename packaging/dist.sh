@@ -9,6 +9,9 @@ SOURCE_DATE_EPOCH=${SOURCE_DATE_EPOCH:-$(git log -1 --format=%ct)}
 export SOURCE_DATE_EPOCH
 scripts/tools.sh zip
 tools=$(cd "${SCHLEP_TOOLS:-target/tools}" && pwd)
+# Cargo names the standard library's symbols after its path, which is relative only inside the checkout.
+[ "$(cd "$tools" && pwd -P)" = "$(pwd -P)/target/tools" ] ||
+    echo "dist: the sums will match no other build; unset SCHLEP_TOOLS, and let target be no link" >&2
 mkdir -p "${CARGO_TARGET_DIR:-target}"
 build=$(cd "${CARGO_TARGET_DIR:-target}" && pwd)
 version=$(sed -n '1,/^version/s/^version = "\(.*\)"/\1/p' Cargo.toml)

@@ -6,6 +6,7 @@ pub mod cli;
 pub mod fep;
 pub mod handshake;
 pub mod learn;
+mod lock;
 pub mod logging;
 pub mod net;
 pub mod options;

@@ -12,12 +12,14 @@ use std::fmt;
 use std::io::{self, Write};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
 
 use limit::Limiter;
+
+use crate::lock::lock;
 
 const QUEUE: usize = 256;
 const MAX_CHARS: usize = 1000;
@@ -143,7 +145,7 @@ impl Log for Logger {
 
 impl Counts {
     fn limiter(&self) -> MutexGuard<'_, Limiter> {
-        self.limiter.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.limiter)
     }
 
     fn report(&self, sink: &mut impl FnMut(Level, &str)) {

@@ -5,7 +5,7 @@
 //! bridge has reached its upstream, so tampering with its data cannot start another.
 
 use std::fmt;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use rand::RngExt;
@@ -15,6 +15,7 @@ use tokio::time::{Instant, timeout};
 use super::dial::race;
 use super::process::os_rng;
 use super::{DialError, Dialer, Link, Target, link};
+use crate::lock::lock;
 use crate::logging::Scrubbed;
 use crate::options::{BridgeLine, ClientOptions};
 use crate::session::{SessionError, forecast};
@@ -170,7 +171,7 @@ impl Roster {
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 
     /// A session with the first bridge that gives one. The losers close in their own time.

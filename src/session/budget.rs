@@ -5,9 +5,10 @@
 
 use std::collections::HashMap;
 use std::net::IpAddr;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use super::SessionError;
+use crate::lock::lock;
 use crate::options::ServerOptions;
 use crate::shape::{Direction, Shape};
 
@@ -94,10 +95,6 @@ impl Drop for Share {
             ledger.by_source.insert(self.source, own - self.cost);
         }
     }
-}
-
-fn lock(ledger: &Mutex<Ledger>) -> MutexGuard<'_, Ledger> {
-    ledger.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 #[cfg(test)]

@@ -4,12 +4,13 @@
 //! the closes would tell a prober which of its guesses the bridge liked.
 
 use std::net::{IpAddr, Ipv4Addr};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
+use crate::lock::lock;
 use crate::session::fair::{Roster, Seat, source};
 
 /// Bounds memory where descriptors do not.
@@ -159,7 +160,7 @@ impl Census {
     }
 
     fn book(&self) -> MutexGuard<'_, Book> {
-        self.book.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.book)
     }
 }
 

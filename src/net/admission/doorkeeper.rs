@@ -14,6 +14,7 @@ use tokio::sync::{Notify, oneshot};
 use super::queue::{Position, Queue};
 use super::store::Store;
 use crate::handshake::{Admission, Identity, Ticket};
+use crate::lock::lock;
 use crate::net::health::Fault;
 use crate::net::metrics::{Metrics, Outcome};
 use crate::state::{Claim, KeyWatch, ReplayLog, StateDir, StateError, unix_time};
@@ -128,7 +129,7 @@ impl Drop for Doorkeeper {
 
 impl Desk {
     fn jobs(&self) -> MutexGuard<'_, Option<Queue<Job>>> {
-        self.jobs.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.jobs)
     }
 
     fn push(&self, peer: IpAddr, job: Job) -> Option<Position> {

@@ -15,8 +15,8 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use super::lock;
 use crate::handshake::Token;
+use crate::lock::lock;
 
 pub(in crate::net) struct Account {
     /// From this side's application to the wire.

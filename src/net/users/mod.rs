@@ -9,13 +9,14 @@ mod tests;
 
 use std::collections::HashMap;
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 pub(super) use self::account::Account;
 pub(super) use self::metered::meter;
 use crate::handshake::{Identity, Token};
+use crate::lock::lock;
 use crate::state::{Stamp, StateDir, StateError, Totals, UsageFile, User, unix_time};
 
 /// How soon the sessions of a removed or expired user end.
@@ -229,8 +230,4 @@ pub(crate) fn save_totals() {
     for users in lock(&ALL).iter().filter_map(Weak::upgrade) {
         users.save();
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use clap::{ArgGroup, Args};
-
 use tokio::time::timeout;
 
 use super::address;

@@ -82,5 +82,6 @@ pub fn idle_rate(shape: &Shape, direction: Direction) -> f64 {
 }
 
 fn schedule(shape: &Shape, direction: Direction) -> Box<dyn Schedule> {
-    shape.steady(direction, &[0; 32], Rng::seed_from_u64(direction as u64))
+    let rng = Rng::seed_from_u64(direction as u64);
+    shape.schedule(direction, &[0; 32], Duration::ZERO, rng)
 }

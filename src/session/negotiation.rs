@@ -100,7 +100,7 @@ impl AwaitingBridgeHello {
             turns.lead_with(prefix.needs, gap);
         }
 
-        let steady = shape.steady(Direction::Up, &accent, Rng::from_rng(rng));
+        let steady = shape.schedule(Direction::Up, &accent, Time::ZERO, Rng::from_rng(rng));
         let mut outbox = Outbox::new(
             &opened.opening,
             direction_key(&opened.ck1, UP, &[]),
@@ -168,7 +168,7 @@ impl AwaitingBridgeHello {
                 outbox.align(close_every.or(self.options.close_every));
                 if follow && shape != self.options.shape.clone().unwrap_or_default() {
                     let rng = Rng::from_rng(&mut self.rng);
-                    let steady = shape.steady(Direction::Up, &self.accent, rng);
+                    let steady = shape.schedule(Direction::Up, &self.accent, Time::ZERO, rng);
                     outbox.schedule.change(steady, shape.has_persona(), now);
                 }
                 // Sent without waiting for data, because some servers speak first.
@@ -223,7 +223,8 @@ impl AwaitingClientShare {
         let shape = shape.unwrap_or_default();
         let asked = granted.as_ref().cloned().unwrap_or_default();
         let turns = turns(&shape, &asked, &caller.cert, Direction::Down, now, rng);
-        let steady = shape.steady(Direction::Down, &caller.cert.accent(), Rng::from_rng(rng));
+        let accent = caller.cert.accent();
+        let steady = shape.schedule(Direction::Down, &accent, Time::ZERO, Rng::from_rng(rng));
         let mut schedule = Opened::new(turns, steady, now);
         schedule.hear(now, caller.consumed);
         // The salt keeps even a replay that slipped through from reusing a key and its nonces.

@@ -68,16 +68,6 @@ impl Shape {
         matches!(self, Self::Random | Self::Adaptive(_) | Self::Pages(_))
     }
 
-    /// The schedule after any opening, with its time counted from there.
-    pub(crate) fn steady(
-        &self,
-        direction: Direction,
-        accent: &[u8; 32],
-        rng: Rng,
-    ) -> Box<dyn Schedule> {
-        self.schedule(direction, accent, Time::ZERO, rng)
-    }
-
     /// The most that the shape can sustain, in wire bytes per second. `None` is no limit.
     pub fn peak_rate(&self, direction: Direction) -> Option<u64> {
         match self {

@@ -195,12 +195,11 @@ impl Outline {
         // Slack keeps the bare needs from being sizes that personas share. A client has less of it,
         // since few ordinary ones send as much as it must anyway.
         let generosity = dice.between(15, 90);
-        let mut wishes = wishes
-            .into_iter()
-            .chain(std::iter::repeat(Flight::default()));
+        let mut wishes = wishes.into_iter();
         let mut shares = [generosity / 3, generosity].into_iter().cycle();
         let mut wish = |need: u16| {
-            let (wish, share) = wishes.next().zip(shares.next()).unwrap_or_default();
+            let wish = wishes.next().unwrap_or_default();
+            let share = shares.next().unwrap_or_default();
             let slack = dice.between(4, u32::from(need.clamp(400, 1200)) * share / 100) as u16;
             let least = overhead(&wish) + need;
             let size = if wish.size > least {

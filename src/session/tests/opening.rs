@@ -93,7 +93,7 @@ fn bridge_follows_the_persona_that_the_client_names() {
 
 /// With one seed the wires are identical, which is more than being distributed alike.
 #[test]
-fn wire_is_the_same_for_silence_tls_another_protocol_and_a_slow_upstream() {
+fn wire_is_the_same_for_silence_tls_another_protocol_and_slow_applications() {
     for (seed, round_trip) in (0..PERSONAS).zip([20, 100, 400, 800].into_iter().cycle()) {
         let wire = |flights, think| {
             let mut pair = pair_at("", round_trip, seed);
@@ -104,7 +104,7 @@ fn wire_is_the_same_for_silence_tls_another_protocol_and_a_slow_upstream() {
         };
         let silent = wire(&[], 0);
         assert!(wire(TLS, 0) == silent && wire(OTHER, 0) == silent, "{seed}");
-        assert!(wire(&TLS[..2], 20) == silent, "{seed}");
+        assert!(wire(TLS, 20) == silent, "{seed}");
         // A long first message shows as one longer flight, whatever its length and whatever follows.
         let long = wire(POST_QUANTUM_TLS, 0);
         let others = long.0.iter().zip(&silent.0).filter(|(a, b)| a != b);
@@ -123,6 +123,17 @@ fn first_fetch_takes_at_most_four_round_trips_and_a_fifth_of_a_second() {
         let mut pair = pair_at("prefix=persona", round_trip, seed);
         let took = play(&mut pair, &[[500, 2100][seed as usize % 2], 100_000], ms(0));
         assert!(took <= ms(4 * round_trip + 200), "{seed}: {took:?}");
+    }
+}
+
+/// Unshaped it takes three. Longer pauses would push bytes out of the seconds that a censor counts,
+/// but only until it counts more of them.
+#[test]
+fn first_fetch_inside_tls_takes_at_most_six_round_trips_and_half_a_second() {
+    for (seed, round_trip) in (0..3 * PERSONAS).zip([0, 40, 300].into_iter().cycle()) {
+        let mut pair = pair_at("", round_trip, seed);
+        let took = play(&mut pair, &[&TLS[..3], &[100_000]].concat(), ms(0));
+        assert!(took <= ms(6 * round_trip + 500), "{seed}: {took:?}");
     }
 }
 

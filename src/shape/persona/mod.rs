@@ -1,6 +1,7 @@
 //! How a bridge's connections open: a short script of flights and pauses, its own and no other's.
 
 mod compose;
+mod outlines;
 #[cfg(test)]
 mod tests;
 mod text;

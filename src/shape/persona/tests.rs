@@ -23,7 +23,7 @@ fn flights(sizes: &[u16]) -> Vec<Flight> {
 fn derivation_is_frozen() {
     use sha2::{Digest, Sha256};
     let words: String = personas().map(|persona| persona.to_string()).collect();
-    assert_eq!(hex::encode(&Sha256::digest(words)[..8]), "8dece6484efcaac5");
+    assert_eq!(hex::encode(&Sha256::digest(words)[..8]), "4dfa63292997e551");
 }
 
 #[test]

@@ -27,7 +27,7 @@ FOUND, INNER, COST = (
     "Inner TLS or not?",
     "Cost of opening",
 )
-WINDOW = 3.0
+WINDOW = censor.FURTHER_WINDOWS[-1]
 CELL, FETCH = 536, 100_000
 #: A short request, and one as long as a TLS hello with a post-quantum key share.
 REQUESTS = (200, 1800)
@@ -135,17 +135,19 @@ async def blend(
 
     carried = await on_each(running, count, job)
     shares = []
-    for name, picked in (
-        ("", range(len(flows))),
-        (", held out", range(1, len(flows), 2)),
+    for name, picked, further in (
+        ("", range(len(flows)), False),
+        (", held out", range(1, len(flows), 2), False),
+        (", looking further", range(len(flows)), True),
     ):
         known, unknown = (
             censor.rows(
-                [trace for bridge in half for index, trace in bridge if index in picked]
+                [it for bridge in half for index, it in bridge if index in picked],
+                further=further,
             )
             for half in (carried[::2], carried[1::2])
         )
-        others = censor.rows([flows[index].trace for index in picked])
+        others = censor.rows([flows[index].trace for index in picked], further=further)
         rule = censor.best_rule(known, others)
         shares += [
             censor.found_by(rule, unknown),

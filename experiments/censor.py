@@ -20,16 +20,20 @@ TREES = 200
 #: How many of the most promising pairs of thresholds are tried with every third one.
 PAIRS = 3000
 
+#: In seconds: how long the censor counts, and how long one who looks further also does.
+WINDOWS, FURTHER_WINDOWS = (1, 3), (2, 6)
+COUNTS = ("bytes up", "bytes down", "turns")
+
 NAMES = [
     *(f"packet {n}" for n in range(1, 11)),
     *(f"turn {n}" for n in range(1, 7)),
     *(f"packets in turn {n}" for n in range(1, 7)),
-    *(
-        f"{what} in {n} s"
-        for n in (1, 3)
-        for what in ("bytes up", "bytes down", "turns")
-    ),
+    *(f"{what} in {n} s" for n in WINDOWS for what in COUNTS),
     "ms of silence",
+]
+FURTHER_NAMES = [
+    *(f"turn {n}" for n in range(7, 13)),
+    *(f"{what} in {n} s" for n in FURTHER_WINDOWS for what in COUNTS),
 ]
 
 
@@ -52,23 +56,31 @@ def fixed(values: Sequence[float], count: int) -> list[float]:
     return [*values, *[0.0] * count][:count]
 
 
-def features(trace: Trace) -> list[float]:
-    """Return the values that `NAMES` names."""
-    trace = segments(trace)
-    found = fixed([max(-FULL_SEGMENT, min(FULL_SEGMENT, it)) for _, it in trace], 10)
-    found += fixed([sum(size for _, size in turn) for turn in turns(trace)], 6)
-    found += fixed([len(turn) for turn in turns(trace)], 6)
-    for seconds in (1, 3):
+def counts(trace: Trace, windows: Sequence[int]) -> list[float]:
+    """Return the values that `COUNTS` names, for each of so many first seconds."""
+    found: list[float] = []
+    for seconds in windows:
         early = [packet for packet in trace if packet[0] < seconds]
         found += [sum(max(0, way * size) for _, size in early) for way in (1, -1)]
         found.append(len(turns(early)))
-    times = [*(at for at, _ in early), 3]
-    return [*found, round(1000 * max(b - a for a, b in itertools.pairwise(times)))]
+    return found
 
 
-def rows(traces: Sequence[Trace]) -> Rows:
+def features(trace: Trace, *, further: bool = False) -> list[float]:
+    """Return the values that `NAMES` names, and with `further` those of `FURTHER_NAMES` too."""
+    trace = segments(trace)
+    sizes = fixed([sum(size for _, size in turn) for turn in turns(trace)], 12)
+    found = fixed([max(-FULL_SEGMENT, min(FULL_SEGMENT, it)) for _, it in trace], 10)
+    found += sizes[:6] + fixed([len(turn) for turn in turns(trace)], 6)
+    found += counts(trace, WINDOWS)
+    times = [*(at for at, _ in trace if at < WINDOWS[-1]), WINDOWS[-1]]
+    found.append(round(1000 * max(b - a for a, b in itertools.pairwise(times))))
+    return found + sizes[6:] + counts(trace, FURTHER_WINDOWS) if further else found
+
+
+def rows(traces: Sequence[Trace], *, further: bool = False) -> Rows:
     """Return the features of each trace."""
-    return np.array([features(trace) for trace in traces], dtype=float)
+    return np.array([features(it, further=further) for it in traces], dtype=float)
 
 
 @dataclass(frozen=True)
@@ -84,7 +96,8 @@ class Threshold:
         return np.asarray(self.sign * flows[:, self.feature] >= self.sign * self.value)
 
     def __str__(self) -> str:
-        return f"{NAMES[self.feature]} {'≥' if self.sign > 0 else '≤'} {self.value:.0f}"
+        name = (NAMES + FURTHER_NAMES)[self.feature]
+        return f"{name} {'≥' if self.sign > 0 else '≤'} {self.value:.0f}"
 
 
 def found_by(rule: Sequence[Threshold], flows: Rows) -> float:

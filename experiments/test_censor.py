@@ -50,6 +50,15 @@ class Censor(unittest.TestCase):
             for share in (censor.found_by(rule, unknown), forest):
                 self.assertTrue(least <= share <= most, (third, share))
 
+    def test_late_tell_is_found_only_by_looking_further(self) -> None:
+        for further, least, most in ((False, 0, 0.15), (True, 0.9, 1)):
+            known, unknown = (
+                censor.rows([[*it, (4, 30_000)] for it in flows(seed)], further=further)
+                for seed in (1, 2)
+            )
+            rule = censor.best_rule(known, censor.rows(flows(0), further=further))
+            self.assertTrue(least <= censor.found_by(rule, unknown) <= most, rule)
+
     def test_tls_is_flagged_behind_other_turns_too(self) -> None:
         handshake = (517, 4200, 80, 600, 100)
         self.assertTrue(censor.looks_like_tls(flights(*handshake)))

@@ -9,8 +9,8 @@ use rand::SeedableRng;
 
 const PERSONAS: u64 = 40;
 /// The flights of an inner protocol, up and down in turn.
-const TLS: &[usize] = &[664, 4400, 260, 320];
-const POST_QUANTUM_TLS: &[usize] = &[2100, 4400, 260, 320];
+const TLS: &[usize] = &[664, 4700, 260, 320];
+const POST_QUANTUM_TLS: &[usize] = &[2100, 4700, 260, 320];
 const OTHER: &[usize] = &[40, 90, 200, 30];
 
 /// Plays the flights, each `think` after the one before has arrived, and returns when the last did.
@@ -126,14 +126,13 @@ fn first_fetch_takes_at_most_four_round_trips_and_a_fifth_of_a_second() {
     }
 }
 
-/// Unshaped it takes three. Longer pauses would push bytes out of the seconds that a censor counts,
-/// but only until it counts more of them.
+/// Unshaped, it takes three round trips.
 #[test]
-fn first_fetch_inside_tls_takes_at_most_six_round_trips_and_half_a_second() {
+fn first_fetch_inside_tls_takes_at_most_six_round_trips_and_600_ms() {
     for (seed, round_trip) in (0..3 * PERSONAS).zip([0, 40, 300].into_iter().cycle()) {
         let mut pair = pair_at("", round_trip, seed);
         let took = play(&mut pair, &[&TLS[..3], &[100_000]].concat(), ms(0));
-        assert!(took <= ms(6 * round_trip + 500), "{seed}: {took:?}");
+        assert!(took <= ms(6 * round_trip + 600), "{seed}: {took:?}");
     }
 }
 

@@ -17,18 +17,16 @@ pub(crate) const HELLO_PADDING: std::ops::RangeInclusive<usize> = 32..=200;
 pub(super) const LEAST_FIRST: u16 = (BARE_HELLO + *HELLO_PADDING.start()) as u16;
 const LONGEST_HELLO: u16 = (BARE_HELLO + *HELLO_PADDING.end()) as u16;
 
-/// What a record adds to its content. A flight can also begin with almost as much padding that the
-/// one before had no room for, so each need but the first has one to spare.
+/// What a record adds to its content.
 pub(super) const RECORD: u16 = 37;
-/// In its record, which flights may cut anywhere.
-const KEY_SHARE: u16 = 1186 + RECORD;
-/// The same, with 100 bytes of options.
-const ANSWER: u16 = 1223 + 2 * RECORD;
+/// A flight can begin with padding that the one before had no room for.
+const SPILL: u16 = RECORD;
+const KEY_SHARE: u16 = RECORD + 1186;
+/// The bridge's hello, with 100 bytes of options.
+const ANSWER: u16 = SPILL + RECORD + 1223;
 const BRIDGE_SALT: u16 = 32;
 /// SWITCH, READY and a ClientHello of 517 bytes, which is 664 in the frames of `mux=on`.
-pub(super) const REQUEST: u16 = 664 + 3 * RECORD;
-/// READY and the three flights that follow a ClientHello.
-const REST: [u16; 3] = [4400 + 2 * RECORD, 260 + RECORD, 320 + RECORD];
+pub(super) const REQUEST: u16 = SPILL + 2 * RECORD + 664;
 /// What a ClientHello with a post-quantum key share adds. If every script had room for that, all
 /// clients would send more than nearly any ordinary one does.
 const LONG_HELLO: (u32, u32) = (1450, 1750);
@@ -41,8 +39,8 @@ pub(super) struct Outline {
     pub(super) wishes: Vec<Flight>,
     /// Those of the first four things that it does carry.
     pub(super) detours: [u32; 4],
-    /// A client's flight that must grow to fit gets up to this much more, and a bridge's twice as
-    /// much. That keeps the bare needs from being sizes that all personas share.
+    /// The scale, in bytes, of all that is drawn on top of the bare needs. It keeps those from
+    /// being sizes that all personas share, and covers longer messages.
     pub(super) slack: u32,
 }
 
@@ -67,9 +65,18 @@ impl Outline {
         };
         // The bridge's salt comes first, in a flight of its own if there is one.
         let salt = if share == 0 { BRIDGE_SALT } else { 0 };
-        let needs = [hello + KEY_SHARE, salt + ANSWER, REQUEST];
+        let needs = [
+            hello + KEY_SHARE,
+            salt + ANSWER,
+            REQUEST,
+            // With the bridge's READY.
+            SPILL + RECORD + dice.between(4700, 4700 + 5 * self.slack) as u16,
+            SPILL + dice.scaled(260, 260 + 3 * self.slack) as u16,
+            SPILL + dice.scaled(320, 320 + 10 * self.slack) as u16,
+        ];
 
         let mut wishes = wishes.into_iter();
+        // A client has less, since few ordinary ones send as much as it must anyway.
         let mut slacks = [self.slack, 2 * self.slack].into_iter().cycle();
         // Returns the next flight, and how much it holds.
         let mut wish = |need: u16, is_data: bool| {
@@ -83,11 +90,12 @@ impl Outline {
         };
         let (mut flights, mut ends) = (Vec::new(), Vec::new());
         let detours = self.detours.into_iter().chain([0, 0]);
-        for (mut need, detours) in needs.into_iter().chain(REST).zip(detours) {
+        for (mut need, detours) in needs.into_iter().zip(detours) {
             let is_data = ends.len() >= 2;
             for _ in 0..detours {
                 let (part, holds) = wish(0, is_data);
                 need = need.checked_sub(holds)?;
+                // The reply has nothing to carry, unless it is the bridge's first.
                 flights.extend([part, wish(BRIDGE_SALT, false).0]);
             }
             flights.push(wish(need, is_data).0);
@@ -136,8 +144,11 @@ fn pace(flights: &mut [Flight], ends: &[usize], dice: &mut Dice) {
     }
     // The applications need a moment for each message, which would otherwise miss its flight.
     flights[established].pause += dice.between(10, 20) as u16;
-    for (message, most) in [(request + 1, 200), (ends[4], 60), (ends[5], 250)] {
-        let pause = &mut flights[message].pause;
-        *pause = (*pause).max(dice.between(30, most) as u16);
+    for (message, least) in [
+        (request + 1, dice.between(30, 200)),
+        (ends[4], dice.scaled(30, 150)),
+        (ends[5], dice.between(30, 250)),
+    ] {
+        flights[message].pause = flights[message].pause.max(least as u16);
     }
 }

@@ -7,6 +7,10 @@ use super::compose::{LEAST_FIRST, Outline};
 use super::{Flight, Persona};
 use crate::shape::Dice;
 
+/// It fits TCP's first window. The tail of a longer flight would come a round trip later, by when
+/// the peer on a slow path has stopped waiting for it.
+const LONGEST_FLIGHT: u32 = 11_500;
+
 /// A family of personas. A rule can find one family, so each is ordinary where the others are not.
 #[derive(Clone, Copy, PartialEq)]
 enum Family {
@@ -14,7 +18,7 @@ enum Family {
     Brief,
     /// A short first flight, and long replies.
     Fetching,
-    /// The fewest bytes, in many short turns. Its reply comes in two parts.
+    /// The fewest bytes, and the most turns. Its reply comes in two parts.
     Chatty,
 }
 
@@ -31,12 +35,12 @@ struct Style {
 impl Style {
     fn draw(dice: &mut Dice) -> Self {
         let (family, detours) = match dice.between(1, 100) {
-            1..=37 => (Family::Brief, [0, 0, 0, 0]),
-            38..=53 => (Family::Fetching, [1, 0, 0, 0]),
-            54..=66 => (Family::Fetching, [2, 0, 0, 0]),
-            67..=72 => (Family::Chatty, [0, 0, 0, 1]),
-            73..=82 => (Family::Chatty, [1, 0, 0, 1]),
-            83..=86 => (Family::Chatty, [1, 1, 0, 1]),
+            1..=35 => (Family::Brief, [0, 0, 0, 0]),
+            36..=49 => (Family::Fetching, [1, 0, 0, 0]),
+            50..=61 => (Family::Fetching, [2, 0, 0, 0]),
+            62..=69 => (Family::Chatty, [0, 0, 0, 1]),
+            70..=80 => (Family::Chatty, [1, 0, 0, 1]),
+            81..=84 => (Family::Chatty, [1, 1, 0, 1]),
             _ => (Family::Chatty, [2, 0, 0, 1]),
         };
         Self {
@@ -53,7 +57,10 @@ impl Style {
             _ => (400, 260),
         };
         let mut sizes = [(); Persona::MAX_FLIGHTS].map(|()| dice.scaled(33, longest_short));
-        sizes[0] = dice.scaled(LEAST_FIRST.into(), 250);
+        sizes[0] = match self.detours[0] {
+            0 => dice.scaled(1400, 2400),
+            _ => dice.scaled(LEAST_FIRST.into(), 320),
+        };
         let request = 2 * (1 + self.detours[0] + self.detours[1]) as usize;
         // Each of these takes the request and its reply clear of `tls`.
         if self.family == Family::Chatty {
@@ -62,10 +69,10 @@ impl Style {
             sizes[request] = dice.between(2500, 6000);
             sizes[request + 2] += u32::from(dice.percent(45)) * dice.between(2500, 6000);
         } else {
-            sizes[request + 1] = dice.between(7000, 14_000);
+            sizes[request + 1] = dice.between(7000, LONGEST_FLIGHT);
         }
         if self.family == Family::Fetching {
-            sizes[1] = dice.between(2000, 12_000);
+            sizes[1] = dice.between(2000, LONGEST_FLIGHT);
         }
         let wish = |size: u32| Flight {
             size: size as u16,
@@ -94,7 +101,7 @@ impl Persona {
     }
 
     /// A persona after one of these openings, with as little changed as a few tries find, and the
-    /// index of that opening. `None` if all of them are too large.
+    /// index of that opening. `None` if there is none, or all are too large.
     pub(crate) fn after(openings: &[Vec<Flight>], seed: &[u8; 32]) -> Option<(Self, usize)> {
         let dice = &mut Dice::new(seed);
         let last = u32::try_from(openings.len()).ok()?.checked_sub(1)?;
@@ -118,7 +125,9 @@ impl Persona {
             let real = openings[*index].iter().map(|flight| flight.size);
             let pairs = persona.flights.iter().zip(real.chain(std::iter::repeat(0)));
             let changes = pairs.map(|(flight, size)| u32::from(flight.size.abs_diff(size)));
-            changes.sum::<u32>()
+            // A censor sees the first turns soonest.
+            let weighted = changes.zip(1..).map(|(change, turn)| change / turn);
+            weighted.sum::<u32>()
         })
     }
 }

@@ -23,30 +23,29 @@ fn flights(sizes: &[u16]) -> Vec<Flight> {
 fn derivation_is_frozen() {
     use sha2::{Digest, Sha256};
     let words: String = personas().map(|persona| persona.to_string()).collect();
-    assert_eq!(hex::encode(&Sha256::digest(words)[..8]), "4dfa63292997e551");
+    assert_eq!(hex::encode(&Sha256::digest(words)[..8]), "b43e9f74083791c3");
 }
 
 #[test]
 fn no_count_size_or_pause_is_common_to_most_bridges() {
     let mut counts = BTreeMap::<_, usize>::new();
+    let mut count = |what| *counts.entry(what).or_default() += 1;
     for persona in personas() {
-        *counts
-            .entry(("flights", 0, persona.flights.len() as i32))
-            .or_default() += 1;
-        for (index, flight) in persona.flights.iter().enumerate() {
-            // Bands that are a quarter wide.
-            let band = |value: u16| (f64::from(value) + 1.0).log(1.25) as i32;
-            *counts
-                .entry(("size", index, band(flight.size)))
-                .or_default() += 1;
-            if index > 0 {
-                *counts
-                    .entry(("pause", index, band(flight.pause)))
-                    .or_default() += 1;
+        count(("flights", 0, persona.flights.len() as i32));
+        // Bands that are half as wide again as the one before.
+        let band = |value: u16| (f64::from(value) + 1.0).log(1.5) as i32;
+        for (index, flight) in (0..).zip(&persona.flights) {
+            // A censor can count turns from either end of the script.
+            for place in [index, index - persona.flights.len() as i32] {
+                count(("size", place, band(flight.size)));
+                if index > 0 {
+                    count(("pause", place, band(flight.pause)));
+                }
             }
         }
     }
-    assert!(counts.values().all(|count| *count < 1000), "{counts:?}");
+    counts.retain(|_, count| *count >= 1000);
+    assert!(counts.is_empty(), "{counts:?}");
 }
 
 /// A rule need not know which turn to look at.

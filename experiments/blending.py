@@ -22,8 +22,9 @@ from .stats import wilson
 from .testbed import Settings, stream_bed, together
 
 T = TypeVar("T")
-FOUND, INNER, COST = (
+FOUND, RULE, INNER, COST = (
     "Found among ordinary flows",
+    "The best rule",
     "Inner TLS or not?",
     "Cost of opening",
 )
@@ -156,9 +157,9 @@ async def blend(
         findings.cell(FOUND, who.name, f"Rule{name}", f"{shares[-2]:.0%}")
         findings.cell(FOUND, who.name, f"Forest{name}", f"{shares[-1]:.0%}")
         if not name:
-            findings.cell(
-                "The best rule", who.name, "Thresholds", ", ".join(map(str, rule))
-            )
+            findings.cell(RULE, who.name, "Thresholds", ", ".join(map(str, rule)))
+            unseen = censor.unseen_false_positives(known, others)
+            findings.cell(RULE, who.name, "Hits unseen ordinary flows", f"{unseen:.1%}")
     flagged = fmean(
         censor.looks_like_tls(trace)
         for bridge in carried

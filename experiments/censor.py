@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import fmean
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +18,7 @@ FALSE_POSITIVES = 0.02
 FULL_SEGMENT = 1260
 SEGMENT = 1460
 TREES = 200
+FOLDS = 12
 #: How many of the most promising pairs of thresholds are tried with every third one.
 PAIRS = 3000
 
@@ -126,6 +128,15 @@ def best_rule(tunnels: Rows, ordinary: Rows) -> list[Threshold]:
     true = np.where(allowed, (hits[first] * hits[second]) @ hits.T, -1)
     pair, third = np.unravel_index(true.argmax(), true.shape)
     return [terms[first[pair]], terms[second[pair]], terms[third]]
+
+
+def unseen_false_positives(tunnels: Rows, ordinary: Rows) -> float:
+    """Return how often the best rule hits an ordinary flow that it was not fitted to."""
+    folds = np.arange(len(ordinary)) % FOLDS
+    return fmean(
+        found_by(best_rule(tunnels, ordinary[folds != fold]), ordinary[folds == fold])
+        for fold in range(FOLDS)
+    )
 
 
 def _forest(positive: Rows, negative: Rows) -> RandomForestClassifier:

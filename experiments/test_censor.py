@@ -50,6 +50,10 @@ class Censor(unittest.TestCase):
             for share in (censor.found_by(rule, unknown), forest):
                 self.assertTrue(least <= share <= most, (third, share))
 
+    def test_rule_with_no_tell_to_find_hits_more_unseen_flows_than_seen(self) -> None:
+        unseen = censor.unseen_false_positives(*map(censor.rows, (flows(1), flows(0))))
+        self.assertGreater(unseen, censor.FALSE_POSITIVES)
+
     def test_late_tell_is_found_only_by_looking_further(self) -> None:
         for further, least, most in ((False, 0, 0.15), (True, 0.9, 1)):
             known, unknown = (

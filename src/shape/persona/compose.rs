@@ -37,7 +37,7 @@ const HASTE: u32 = 120;
 /// What a persona would be if it had nothing to carry.
 pub(super) struct Outline {
     pub(super) wishes: Vec<Flight>,
-    /// Those of the first four things that it does carry.
+    /// How many each of the first four things takes.
     pub(super) detours: [u32; 4],
     /// The scale, in bytes, of all that is drawn on top of the bare needs. It keeps those from
     /// being sizes that all personas share, and covers longer messages.
@@ -76,7 +76,7 @@ impl Outline {
         ];
 
         let mut wishes = wishes.into_iter();
-        // A client has less, since few ordinary ones send as much as it must anyway.
+        // A client has less slack, since few ordinary ones send as much as it must anyway.
         let mut slacks = [self.slack, 2 * self.slack].into_iter().cycle();
         // Returns the next flight, and how much it holds.
         let mut wish = |need: u16, is_data: bool| {
@@ -95,7 +95,7 @@ impl Outline {
             for _ in 0..detours {
                 let (part, holds) = wish(0, is_data);
                 need = need.checked_sub(holds)?;
-                // The reply has nothing to carry, unless it is the bridge's first.
+                // The other side has nothing to carry, unless it is the bridge's salt.
                 flights.extend([part, wish(BRIDGE_SALT, false).0]);
             }
             flights.push(wish(need, is_data).0);
@@ -142,7 +142,8 @@ fn pace(flights: &mut [Flight], ends: &[usize], dice: &mut Dice) {
             .iter_mut()
             .for_each(|early| early.pause -= early.pause / 4);
     }
-    // The applications need a moment for each message, which would otherwise miss its flight.
+    // The applications need a moment for each message, which would otherwise miss its flight. The
+    // first is usually waiting. The others get at least 20 ms.
     flights[established].pause += dice.between(10, 20) as u16;
     for (message, least) in [
         (request + 1, dice.between(30, 200)),

@@ -7,18 +7,18 @@ use super::compose::{LEAST_FIRST, Outline};
 use super::{Flight, Persona};
 use crate::shape::Dice;
 
-/// It fits TCP's first window. The tail of a longer flight would come a round trip later, by when
-/// the peer on a slow path has stopped waiting for it.
+/// It fits TCP's first window on nearly every path. The tail of a longer flight would come a round
+/// trip later, by when the peer on a slow path has stopped waiting for it.
 const LONGEST_FLIGHT: u32 = 11_500;
 
-/// A family of personas. A rule can find one family, so each is ordinary where the others are not.
+/// A family of personas. A rule can find one family, so they differ in volume, turns and first flight.
 #[derive(Clone, Copy, PartialEq)]
 enum Family {
     /// The fewest turns, with the key share in the first. It has a long request or a long reply.
     Brief,
     /// A short first flight, and long replies.
     Fetching,
-    /// The fewest bytes, and the most turns. Its reply comes in two parts.
+    /// The fewest bytes, in 8 to 12 turns. Its reply comes in two parts.
     Chatty,
 }
 

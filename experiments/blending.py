@@ -6,8 +6,11 @@ import random
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from statistics import fmean, median
 from typing import TypeVar
+
+import numpy as np
 
 from . import censor, ordinary
 from .censor import Trace
@@ -28,6 +31,8 @@ FOUND, RULE, INNER, COST = (
     "Inner TLS or not?",
     "Cost of opening",
 )
+HELD_OUT, FURTHER = ", held out", ", looking further"
+SPLITS = 10
 WINDOW = censor.FURTHER_WINDOWS[-1]
 CELL, FETCH = 536, 100_000
 #: A short request, and one as long as a TLS hello with a post-quantum key share.
@@ -115,6 +120,39 @@ async def on_each(
     return await together(map(repeat, running))
 
 
+def score(
+    who: Contender,
+    carried: Sequence[Sequence[tuple[int, Trace]]],
+    flows: Sequence[Opening],
+    name: str,
+    findings: Findings,
+) -> tuple[float, float]:
+    """Return what a rule and a forest from half of the bridges find of the other half.
+
+    That depends much on the halves, so it is the mean over several.
+    """
+    picked = range(1, len(flows), 2) if name == HELD_OUT else range(len(flows))
+    rows = partial(censor.rows, further=name == FURTHER)
+    others = rows([flows[index].first(WINDOW) for index in picked])
+    bridges = [rows([it for index, it in one if index in picked]) for one in carried]
+    bridges = [one for one in bridges if len(one)]
+    by_rule, by_forest = [], []
+    for seed in range(SPLITS):
+        random.Random(seed).shuffle(bridges)
+        known, unknown = np.vstack(bridges[::2]), np.vstack(bridges[1::2])
+        rule = censor.best_rule(known, others)
+        by_rule.append(censor.found_by(rule, unknown))
+        by_forest.append(censor.found_by_forest(known, unknown, others))
+    findings.cell(FOUND, who.name, f"Rule{name}", f"{fmean(by_rule):.0%}")
+    findings.cell(FOUND, who.name, f"Forest{name}", f"{fmean(by_forest):.0%}")
+    if not name:
+        captures = [flow.capture for flow in flows]
+        unseen = censor.unseen_false_positives(known, others, captures)
+        findings.cell(RULE, who.name, "One half's", ", ".join(map(str, rule)))
+        findings.cell(RULE, who.name, "Hits in other captures", f"{unseen:.1%}")
+    return fmean(by_rule), fmean(by_forest)
+
+
 async def blend(
     who: Contender,
     running: Sequence[Tunnel],
@@ -135,31 +173,9 @@ async def blend(
         return index, trace
 
     carried = await on_each(running, count, job)
-    shares = []
-    for name, picked, further in (
-        ("", range(len(flows)), False),
-        (", held out", range(1, len(flows), 2), False),
-        (", looking further", range(len(flows)), True),
-    ):
-        known, unknown = (
-            censor.rows(
-                [it for bridge in half for index, it in bridge if index in picked],
-                further=further,
-            )
-            for half in (carried[::2], carried[1::2])
-        )
-        others = censor.rows([flows[index].trace for index in picked], further=further)
-        rule = censor.best_rule(known, others)
-        shares += [
-            censor.found_by(rule, unknown),
-            censor.found_by_forest(known, unknown, others),
-        ]
-        findings.cell(FOUND, who.name, f"Rule{name}", f"{shares[-2]:.0%}")
-        findings.cell(FOUND, who.name, f"Forest{name}", f"{shares[-1]:.0%}")
-        if not name:
-            findings.cell(RULE, who.name, "Thresholds", ", ".join(map(str, rule)))
-            unseen = censor.unseen_false_positives(known, others)
-            findings.cell(RULE, who.name, "Hits unseen ordinary flows", f"{unseen:.1%}")
+    shares = [
+        score(who, carried, flows, name, findings) for name in ("", HELD_OUT, FURTHER)
+    ]
     flagged = fmean(
         censor.looks_like_tls(trace)
         for bridge in carried
@@ -167,7 +183,7 @@ async def blend(
         if flows[index].is_tls
     )
     findings.cell(FOUND, who.name, "TLS inside flagged", f"{flagged:.0%}")
-    return shares[0], shares[1], flagged
+    return *shares[0], flagged
 
 
 async def hide(

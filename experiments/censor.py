@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from statistics import fmean
 
 import numpy as np
 from numpy.typing import NDArray
@@ -130,13 +129,16 @@ def best_rule(tunnels: Rows, ordinary: Rows) -> list[Threshold]:
     return [terms[first[pair]], terms[second[pair]], terms[third]]
 
 
-def unseen_false_positives(tunnels: Rows, ordinary: Rows) -> float:
-    """Return how often the best rule hits an ordinary flow that it was not fitted to."""
-    folds = np.arange(len(ordinary)) % FOLDS
-    return fmean(
-        found_by(best_rule(tunnels, ordinary[folds != fold]), ordinary[folds == fold])
-        for fold in range(FOLDS)
-    )
+def unseen_false_positives(
+    tunnels: Rows, ordinary: Rows, sources: Sequence[str]
+) -> float:
+    """Return how often the best rule hits an ordinary flow from a source it was not fitted to."""
+    folds = np.unique(sources, return_inverse=True)[1] % FOLDS
+    hits = 0.0
+    for left_out in (folds == fold for fold in np.unique(folds)):
+        rule = best_rule(tunnels, ordinary[~left_out])
+        hits += found_by(rule, ordinary[left_out]) * left_out.sum()
+    return hits / len(ordinary)
 
 
 def _forest(positive: Rows, negative: Rows) -> RandomForestClassifier:

@@ -30,6 +30,7 @@ class Opening:
     trace: Trace
     round_trip: float
     is_tls: bool
+    capture: str
 
     @property
     def is_substantial(self) -> bool:
@@ -41,10 +42,13 @@ class Opening:
         """Return the bytes of each turn, negative from the server."""
         return [sum(size for _, size in turn) for turn in turns(self.trace)]
 
+    def first(self, seconds: float) -> Trace:
+        """Return the packets of so many seconds."""
+        return [it for it in self.trace if it[0] < self.trace[0][0] + seconds]
+
     def writes(self, seconds: float) -> list[Write]:
         """Return what the applications wrote in so many seconds, without the path's own delay."""
-        start = self.trace[0][0]
-        packets = [packet for packet in self.trace if packet[0] < start + seconds]
+        packets = self.first(seconds)
         writes = [Write(packets[0][1] > 0, abs(packets[0][1]))]
         for (before, last), (at, size) in itertools.pairwise(packets):
             if last * size > 0 and abs(last) >= FULL_SEGMENT:
@@ -58,13 +62,14 @@ class Opening:
 
 
 def load(path: Path) -> list[Opening]:
-    """Read lines of JSON with `rtt` in ms, `head` in hex, and `packets` of ms and signed bytes."""
+    """Read lines of JSON: `capture`, `rtt` in ms, `head` in hex, `packets` of ms and signed bytes."""
     with gzip.open(path, "rt") as lines:
         return [
             Opening(
                 [(at / 1000, size) for at, size in flow["packets"]],
                 (flow["rtt"] or 0) / 1000,
                 flow["head"].startswith("1603"),
+                flow["capture"],
             )
             for flow in map(json.loads, lines)
         ]

@@ -51,7 +51,9 @@ class Censor(unittest.TestCase):
                 self.assertTrue(least <= share <= most, (third, share))
 
     def test_rule_with_no_tell_to_find_hits_more_unseen_flows_than_seen(self) -> None:
-        unseen = censor.unseen_false_positives(*map(censor.rows, (flows(1), flows(0))))
+        tunnels, ordinary = censor.rows(flows(1)), censor.rows(flows(0))
+        sources = [str(index) for index in range(len(ordinary))]
+        unseen = censor.unseen_false_positives(tunnels, ordinary, sources)
         self.assertGreater(unseen, censor.FALSE_POSITIVES)
 
     def test_late_tell_is_found_only_by_looking_further(self) -> None:

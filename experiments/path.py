@@ -7,6 +7,7 @@ delay with its addresses swapped, which leaves the checksums as they are, and so
 import asyncio
 import contextlib
 import fcntl
+import gc
 import os
 import struct
 import subprocess
@@ -53,6 +54,8 @@ class Path:
         ):
             subprocess.run([tool("ip"), *command.split()], check=True)
         self._loop.add_reader(self._tun, self._take)
+        # A full collection would stop the path for a quarter of a second.
+        gc.disable()
 
     def lane(self, port: int) -> Lane:
         """Start to carry what clients send to this port of `FAR`."""
@@ -85,3 +88,4 @@ class Path:
         self._lanes.clear()
         self._loop.remove_reader(self._tun)
         os.close(self._tun)
+        gc.enable()

@@ -11,7 +11,7 @@ use crate::shape::Dice;
 /// trip later, by when the peer on a slow path has stopped waiting for it.
 const LONGEST_FLIGHT: u32 = 11_500;
 
-/// A family of personas. A rule can find one family, so they differ in volume, turns and first flight.
+/// A family of personas. A rule can find one, so they differ in volume, turns and first flight.
 #[derive(Clone, Copy, PartialEq)]
 enum Family {
     /// The fewest turns, with the key share in the first. It has a long request or a long reply.

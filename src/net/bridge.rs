@@ -158,7 +158,7 @@ impl Bridge {
             if self.0.census.is_cramped() {
                 self.0.doorkeeper.ready().await;
             }
-            self.0.census.make_room().await;
+            self.0.census.room_to_accept().await;
             let (socket, peer) = match listener.accept().await {
                 Ok(accepted) => accepted,
                 Err(error) => {
@@ -225,7 +225,7 @@ impl Bridge {
         schedule: Option<Box<dyn Schedule>>,
     ) -> io::Result<Link> {
         let peer = Ipv4Addr::UNSPECIFIED.into();
-        self.0.census.make_room().await;
+        self.0.census.room_to_accept().await;
         let mut stranger = self.stranger(socket, peer, Instant::now());
         let link = async {
             let (caller, rest) = self.screen(&mut stranger, peer).await?;
@@ -378,7 +378,7 @@ impl Bridge {
         peer: SocketAddr,
         upstream: impl Future<Output = io::Result<A>>,
     ) -> Attachment {
-        self.0.census.make_room().await;
+        self.0.census.room_to_dial().await;
         let dialled = tokio::time::timeout(UPSTREAM_TIMEOUT, upstream).await;
         match dialled.unwrap_or_else(|elapsed| Err(elapsed.into())) {
             Ok(app) => {

@@ -7,7 +7,8 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use tokio::sync::oneshot;
+use futures::future::OptionFuture;
+use tokio::sync::{Notify, oneshot};
 use tokio::time::Instant;
 
 use crate::lock::lock;
@@ -25,14 +26,19 @@ const MIN_AGE: Duration = Duration::from_millis(50);
 
 pub(crate) struct Census {
     descriptors: usize,
+    reserve: usize,
     most_live: usize,
     book: Mutex<Book>,
+    closed: Notify,
 }
 
 /// Dropping a sender evicts.
 #[derive(Default)]
 struct Book {
     serial: u64,
+    /// The descriptors of all places. An evicted one keeps its own until its task has run, and on a
+    /// busy machine the accept loop may run for long before that.
+    open: usize,
     /// How many of the live places are streams of a shared session.
     streams: usize,
     live: Roster<oneshot::Sender<()>>,
@@ -40,9 +46,11 @@ struct Book {
 }
 
 /// The place of a held socket, or of a session with its two. `evicted` completes when it must close.
+/// Drop it after the sockets.
 pub(crate) struct Place {
     census: Arc<Census>,
     seat: Seat,
+    descriptors: usize,
     is_stream: bool,
     pub(crate) evicted: oneshot::Receiver<()>,
 }
@@ -55,9 +63,11 @@ impl Census {
         let descriptors = limit.saturating_sub(reserve);
         Self {
             descriptors,
+            reserve,
             // Each takes a port towards the upstream, and sharing must begin before those run out.
             most_live: descriptors.div_ceil(2).min(ephemeral_ports() / 8 * 7),
             book: Mutex::default(),
+            closed: Notify::new(),
         }
     }
 
@@ -67,7 +77,7 @@ impl Census {
 
     pub(crate) fn hold(self: &Arc<Self>, peer: IpAddr) -> Place {
         let mut book = self.book();
-        let (place, evict) = self.place(&mut book, peer);
+        let (place, evict) = self.place(&mut book, peer, 1);
         book.held.set(place.seat, Some((Instant::now(), evict)));
         place
     }
@@ -80,7 +90,7 @@ impl Census {
             let seat = book.live.yielding_to(source(peer))?;
             book.live.set(seat, None);
         }
-        let (place, evict) = self.place(&mut book, peer);
+        let (place, evict) = self.place(&mut book, peer, 2);
         book.live.set(place.seat, Some(evict));
         Some(place)
     }
@@ -103,14 +113,21 @@ impl Census {
         Some(place)
     }
 
-    fn place(self: &Arc<Self>, book: &mut Book, peer: IpAddr) -> (Place, oneshot::Sender<()>) {
+    fn place(
+        self: &Arc<Self>,
+        book: &mut Book,
+        peer: IpAddr,
+        descriptors: usize,
+    ) -> (Place, oneshot::Sender<()>) {
         let (evict, evicted) = oneshot::channel();
         book.serial += 1;
+        book.open += descriptors;
         let seat = (source(peer), book.serial);
         (
             Place {
                 census: self.clone(),
                 seat,
+                descriptors,
                 is_stream: false,
                 evicted,
             },
@@ -127,36 +144,49 @@ impl Census {
         )
     }
 
-    /// Evicts until the held sockets are within their cap.
-    pub(crate) async fn make_room(&self) {
-        while let Some(old_enough) = self.evict_if_over_cap() {
-            if old_enough > Instant::now() {
-                tokio::time::sleep_until(old_enough).await;
-            } else {
-                // Lets the evicted socket close.
-                tokio::task::yield_now().await;
+    /// Waits until there is a descriptor for a newcomer.
+    pub(crate) async fn room_to_accept(&self) {
+        self.make_room(self.reserve / 8).await;
+    }
+
+    /// Waits until there is one for a session's upstream. It may draw on more of the reserve than a
+    /// newcomer, so that it never competes with a flood.
+    pub(crate) async fn room_to_dial(&self) {
+        self.make_room(self.reserve / 4).await;
+    }
+
+    /// Evicts until at most `overdraft` descriptors too many are open.
+    async fn make_room(&self, overdraft: usize) {
+        loop {
+            let closed = self.closed.notified();
+            let (excess, old_enough) = self.evict_down_to_cap();
+            if excess <= overdraft {
+                return;
+            }
+            tokio::select! {
+                () = closed => {}
+                Some(()) = OptionFuture::from(old_enough.map(tokio::time::sleep_until)) => {}
             }
         }
     }
 
     /// Evicts one socket whatever the cap, for when the system has no descriptor left.
     pub(crate) fn evict_one(&self) -> bool {
-        self.book()
-            .evict()
-            .is_some_and(|old_enough| old_enough <= Instant::now())
+        self.book().evict().is_ok()
     }
 
-    fn evict_if_over_cap(&self) -> Option<Instant> {
+    /// Returns how many descriptors too many are still open, and when the next socket that has to go
+    /// is old enough.
+    fn evict_down_to_cap(&self) -> (usize, Option<Instant>) {
         let mut book = self.book();
-        let cap = self
-            .descriptors
-            .saturating_sub(2 * book.live.len())
-            .clamp(FEWEST_HELD, MOST_HELD);
-        if book.held.len() > cap {
-            book.evict()
-        } else {
-            None
-        }
+        let of_sessions = 2 * book.live.len();
+        let cap = self.descriptors.saturating_sub(of_sessions);
+        let cap = cap.clamp(FEWEST_HELD, MOST_HELD);
+        let old_enough = (cap..book.held.len()).find_map(|_| book.evict().err());
+        (
+            book.open.saturating_sub(of_sessions + cap),
+            old_enough.flatten(),
+        )
     }
 
     fn book(&self) -> MutexGuard<'_, Book> {
@@ -177,14 +207,15 @@ fn ephemeral_ports() -> usize {
 }
 
 impl Book {
-    /// Returns when the next in line is old enough, and evicts it if it already is.
-    fn evict(&mut self) -> Option<Instant> {
-        let (seat, (since, _)) = self.held.oldest_of_heaviest()?;
+    /// Evicts the next in line. Otherwise it says when that is old enough, if there is one.
+    fn evict(&mut self) -> Result<(), Option<Instant>> {
+        let (seat, (since, _)) = self.held.oldest_of_heaviest().ok_or(None)?;
         let old_enough = *since + MIN_AGE;
-        if old_enough <= Instant::now() {
-            self.held.set(seat, None);
+        if old_enough > Instant::now() {
+            return Err(Some(old_enough));
         }
-        Some(old_enough)
+        self.held.set(seat, None);
+        Ok(())
     }
 }
 
@@ -194,12 +225,18 @@ impl Drop for Place {
         book.streams -= usize::from(self.is_stream);
         book.held.set(self.seat, None);
         book.live.set(self.seat, None);
+        book.open -= self.descriptors;
+        drop(book);
+        self.census.closed.notify_waiters();
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::pin::pin;
+
     use tokio::sync::oneshot::error::TryRecvError;
+    use tokio::time::{sleep, timeout};
 
     use super::*;
 
@@ -214,19 +251,50 @@ mod tests {
         let census = Arc::new(Census::new(48 + 10));
         let mut held = vec![census.hold("192.0.2.1".parse().unwrap())];
         held.extend((0..9).map(|n| census.hold(format!("2001:db8:1:{n}::1").parse().unwrap())));
-        census.make_room().await;
+        held.push(census.hold("::ffff:192.0.2.2".parse().unwrap()));
+        sleep(MIN_AGE / 2).await;
+        census.room_to_accept().await;
         assert!(evicted(&mut held).is_empty());
 
-        held.push(census.hold("::ffff:192.0.2.2".parse().unwrap()));
-        let asked = Instant::now();
-        census.make_room().await;
+        sleep(MIN_AGE / 2).await;
+        census.room_to_accept().await;
         assert_eq!(evicted(&mut held), [1]);
-        assert!(asked.elapsed() >= MIN_AGE);
 
         let _session = census.enter("192.0.2.3".parse().unwrap());
-        census.make_room().await;
+        census.room_to_dial().await;
         assert_eq!(evicted(&mut held), [1, 2, 3]);
         assert_eq!(census.counts(), (1, 8));
+    }
+
+    async fn ends(wait: impl Future) -> bool {
+        timeout(Duration::from_secs(60), wait).await.is_ok()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn flood_waits_for_evicted_sockets_to_close_and_a_dial_does_not_wait_behind_it() {
+        let (census, mut open) = (Arc::new(Census::new(48 + 100)), Vec::new());
+        while open.len() < 148 && ends(census.room_to_accept()).await {
+            open.push(census.hold([192, 0, 2, 1].into()));
+        }
+        assert_eq!((open.len(), evicted(&mut open).len()), (107, 7));
+        assert!(ends(census.room_to_dial()).await);
+
+        let mut accept = pin!(census.room_to_accept());
+        assert!(!ends(&mut accept).await);
+        open.remove(0);
+        assert!(ends(accept).await);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn dial_waits_for_displaced_sessions_to_close() {
+        let census = Arc::new(Census::new(48 + 600));
+        let enter = |host: u8| census.enter([192, 0, 2, host].into());
+        let mut displaced: Vec<_> = std::iter::from_fn(|| enter(1)).collect();
+        let _newcomers: Vec<_> = (0..24).map(|_| enter(2).unwrap()).collect();
+        let mut dial = pin!(census.room_to_dial());
+        assert!(!ends(&mut dial).await);
+        displaced.truncate(300 - 24);
+        assert!(ends(dial).await);
     }
 
     #[test]

@@ -153,8 +153,8 @@ impl Bridge {
         let upstream = Arc::new(upstream);
         let _listening = self.0.metrics.health.listening();
         loop {
-            // The kernel's queue is not fair, so newcomers wait there only if the alternative is
-            // to be evicted before their turn.
+            // The kernel's queue is not fair, so newcomers wait there for the doorkeeper only if
+            // the alternative is to be evicted before their turn.
             if self.0.census.is_cramped() {
                 self.0.doorkeeper.ready().await;
             }

@@ -1,11 +1,15 @@
 //! What one source can take of a bridge, and what is left for another.
 
 use std::io::{Read, Write};
+use std::net::Shutdown;
 
+use socket2::SockRef;
 use tempfile::TempDir;
 
-use crate::commands::{Server, server_command, succeeds, text};
-use crate::peers::{Greeted, assert_turned_away, connect_from, greeter, payload};
+use crate::commands::{Client, Server, server_command, succeeds, text};
+use crate::peers::{
+    Greeted, accept, assert_turned_away, connect, connect_from, greeter, listener, payload,
+};
 use crate::prober::{first_flight, probe};
 use crate::process::{under, until};
 use crate::relay::Tap;
@@ -47,6 +51,37 @@ fn source_that_has_every_session_is_refused_more_and_gives_one_up_to_another() {
         "displaced_sessions_total",
     ];
     assert_eq!(counts.map(|name| bridge.metric(name)), [1, 1]);
+}
+
+#[test]
+fn upstream_that_has_yet_to_read_keeps_the_place_of_its_finished_session() {
+    schlep::net::raise_descriptor_limit();
+    // A shared session has a place besides those of its streams.
+    for (mux, places) in [("mux=off", 256), ("mux=on", 255)] {
+        let (upstream, address) = listener();
+        SockRef::from(&upstream).set_recv_buffer_size(1024).unwrap();
+        let bridge = Server::custom(address, |command| {
+            Server::start(under("prlimit --nofile=560", &command).arg("shape=off"))
+        });
+        let mut client = Client::new(&[&format!("{} {mux}", bridge.line)]);
+        let sent = payload(10_000);
+        let upload = |_| {
+            let mut app = connect(client.address);
+            app.write_all(&sent).unwrap();
+            app.shutdown(Shutdown::Write).unwrap();
+            let unread = accept(&upstream);
+            unread.shutdown(Shutdown::Write).unwrap();
+            assert_eq!(app.read(&mut [0]).unwrap(), 0);
+            unread
+        };
+        let mut unread: Vec<_> = (0..places).map(upload).collect();
+        let _one_too_many = connect(client.address);
+        client.process.wait_for("the bridge is full");
+
+        let mut received = Vec::new();
+        unread[0].read_to_end(&mut received).unwrap();
+        assert!(received == sent);
+    }
 }
 
 /// Counts screenings rather than seconds, so that it holds on a busy machine.

@@ -144,23 +144,23 @@ impl Census {
         )
     }
 
-    /// Waits until there is a descriptor for a newcomer.
+    /// Waits until the held sockets are within their cap, and nearly all evicted ones have closed.
     pub(crate) async fn room_to_accept(&self) {
-        self.make_room(self.reserve / 8).await;
+        self.make_room(|excess, within_cap| within_cap && excess <= self.reserve / 8)
+            .await;
     }
 
-    /// Waits until there is one for a session's upstream. It may draw on more of the reserve than a
-    /// newcomer, so that it never competes with a flood.
+    /// Waits until there is a descriptor for a session's upstream. It may draw on more of the reserve
+    /// than a newcomer, so the accept loop cannot take the room that it waits for.
     pub(crate) async fn room_to_dial(&self) {
-        self.make_room(self.reserve / 4).await;
+        self.make_room(|excess, _| excess <= self.reserve / 4).await;
     }
 
-    /// Evicts until at most `overdraft` descriptors too many are open.
-    async fn make_room(&self, overdraft: usize) {
+    async fn make_room(&self, suffices: impl Fn(usize, bool) -> bool) {
         loop {
             let closed = self.closed.notified();
             let (excess, old_enough) = self.evict_down_to_cap();
-            if excess <= overdraft {
+            if suffices(excess, old_enough.is_none()) {
                 return;
             }
             tokio::select! {
@@ -236,7 +236,7 @@ mod tests {
     use std::pin::pin;
 
     use tokio::sync::oneshot::error::TryRecvError;
-    use tokio::time::{sleep, timeout};
+    use tokio::time::timeout;
 
     use super::*;
 
@@ -251,14 +251,14 @@ mod tests {
         let census = Arc::new(Census::new(48 + 10));
         let mut held = vec![census.hold("192.0.2.1".parse().unwrap())];
         held.extend((0..9).map(|n| census.hold(format!("2001:db8:1:{n}::1").parse().unwrap())));
-        held.push(census.hold("::ffff:192.0.2.2".parse().unwrap()));
-        sleep(MIN_AGE / 2).await;
         census.room_to_accept().await;
         assert!(evicted(&mut held).is_empty());
 
-        sleep(MIN_AGE / 2).await;
+        held.push(census.hold("::ffff:192.0.2.2".parse().unwrap()));
+        let asked = Instant::now();
         census.room_to_accept().await;
         assert_eq!(evicted(&mut held), [1]);
+        assert!(asked.elapsed() >= MIN_AGE);
 
         let _session = census.enter("192.0.2.3".parse().unwrap());
         census.room_to_dial().await;
@@ -290,10 +290,11 @@ mod tests {
         let census = Arc::new(Census::new(48 + 600));
         let enter = |host: u8| census.enter([192, 0, 2, host].into());
         let mut displaced: Vec<_> = std::iter::from_fn(|| enter(1)).collect();
-        let _newcomers: Vec<_> = (0..24).map(|_| enter(2).unwrap()).collect();
+        // Their 22 descriptors are two more than `FEWEST_HELD` and a quarter of the reserve.
+        let _newcomers: Vec<_> = (0..11).map(|_| enter(2).unwrap()).collect();
         let mut dial = pin!(census.room_to_dial());
         assert!(!ends(&mut dial).await);
-        displaced.truncate(300 - 24);
+        displaced.pop();
         assert!(ends(dial).await);
     }
 

@@ -165,7 +165,12 @@ impl<S: Socket> Stranger<S> {
                 .take_if(|every| self.received >= every.get())
                 .is_some()
             {
-                let _ = self.socket.shutdown().await;
+                // A library's socket may wait for its peer here.
+                tokio::select! {
+                    biased;
+                    _ = self.socket.shutdown() => {}
+                    _ = &mut self.held.evicted => return,
+                }
             }
             if self.read(0).await.is_err() {
                 return;
@@ -231,7 +236,7 @@ mod tests {
     use std::net::Ipv4Addr;
     use std::sync::mpsc;
 
-    use tokio::io::{AsyncReadExt, DuplexStream, duplex};
+    use tokio::io::{AsyncReadExt, BufWriter, DuplexStream, duplex};
     use tokio::time::{sleep, timeout};
 
     use super::*;
@@ -286,6 +291,20 @@ mod tests {
     async fn boundary_is_kept_while_a_second_verdict_is_awaited() {
         let (mut probe, _stuck) = second_look(10_000, 10_000).await;
         assert_eq!(reply(&mut probe).await, Some(0));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn socket_that_cannot_shut_down_is_still_evicted() {
+        let (census, (mut probe, socket)) = (Arc::new(Census::new(100)), duplex(1));
+        let mut socket = BufWriter::new(socket);
+        socket.write_all(b"never read").await.unwrap();
+        probe.write_all(&[0]).await.unwrap();
+        let held = census.hold(Ipv4Addr::UNSPECIFIED.into());
+        let mut stranger = Stranger::new(socket, held, None, Instant::now());
+        let holding = tokio::spawn(async move { stranger.hold(NonZeroU64::new(1)).await });
+        sleep(Duration::from_secs(1)).await;
+        assert!(!holding.is_finished() && census.evict_one());
+        assert!(timeout(Duration::from_secs(1), holding).await.is_ok());
     }
 
     #[tokio::test]

@@ -6,6 +6,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use futures::future::BoxFuture;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
@@ -15,6 +16,9 @@ use super::vitals::Vitals;
 
 /// How long a half-closed application is waited for, where nothing shows whether it is still there.
 pub(super) const PATIENCE: Duration = Duration::from_secs(600);
+
+/// Keeps an application's socket open after its session or stream. A bridge counts it until it ends.
+pub(in crate::net) type Parting = Option<BoxFuture<'static, ()>>;
 
 /// A stream whose bytes a session carries.
 pub trait App: AsyncRead + AsyncWrite + Send + Unpin + 'static {
@@ -33,8 +37,11 @@ pub trait App: AsyncRead + AsyncWrite + Send + Unpin + 'static {
         None
     }
 
-    /// Takes the stream after its clean end, inside a runtime. The default drops it.
-    fn see_off(self: Box<Self>) {}
+    /// Takes the stream after its clean end. The default drops it. One that must stay open for longer
+    /// goes into the future, which a full bridge may drop before it ends.
+    fn see_off(self: Box<Self>) -> Option<Pin<Box<dyn Future<Output = ()> + Send>>> {
+        None
+    }
 }
 
 impl App for TcpStream {
@@ -59,18 +66,18 @@ impl App for TcpStream {
 
     /// Linux waits only a few minutes for the reader of a closed socket, so this one stays open
     /// until its last bytes have left. As with a closed one, data that arrives draws a reset.
-    fn see_off(self: Box<Self>) {
+    fn see_off(self: Box<Self>) -> Parting {
         let has_unsent = |tcp: &Self| Vitals::of(tcp).is_some_and(|vitals| vitals.unsent > 0);
-        if has_unsent(&self) {
-            tokio::spawn(async move {
+        has_unsent(&self).then(|| {
+            Box::pin(async move {
                 let socket = SockRef::from(&*self);
                 while has_unsent(&self)
                     && !matches!(socket.peek(&mut [MaybeUninit::uninit()]), Ok(1))
                 {
                     tokio::time::sleep(CHECK_PERIOD).await;
                 }
-            });
-        }
+            }) as _
+        })
     }
 }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio::io::AsyncWrite;
 use tokio::sync::oneshot;
 
-use super::app::{App, PATIENCE};
+use super::app::{App, PATIENCE, Parting};
 use super::{Attachment, CHECK_PERIOD};
 use crate::net::buffer::Buffer;
 use crate::session::{Incoming, Session, SessionError};
@@ -55,6 +55,7 @@ pub(super) struct AppSide {
     /// When to reset the application rather than wait for it to read.
     cut_at: Option<Time>,
     next_check: Option<Time>,
+    pub(super) parting: Parting,
 }
 
 impl AppSide {
@@ -72,6 +73,7 @@ impl AppSide {
             last_activity: Time::ZERO,
             cut_at: None,
             next_check: None,
+            parting: None,
         }
     }
 
@@ -103,10 +105,11 @@ impl AppSide {
     }
 
     pub(super) fn release(&mut self) {
-        if let Slot::Attached(app) = std::mem::replace(&mut self.slot, Slot::Released)
-            && self.writing == Half::Ended
-        {
-            app.see_off();
+        match std::mem::replace(&mut self.slot, Slot::Released) {
+            Slot::Attached(app) if self.writing == Half::Ended => self.parting = app.see_off(),
+            // A dial has a socket too. Cancelled, it could close that as cleanly as an empty stream.
+            Slot::Awaited(dial) => self.parting = Some(Box::pin(async { drop(dial.await) })),
+            _ => {}
         }
         (self.next_check, self.cut_at) = (None, None);
         self.outbound.clear();

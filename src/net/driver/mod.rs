@@ -19,6 +19,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::{oneshot, watch};
 use tokio::time::Instant;
 
+pub(super) use self::app::Parting;
 pub use self::app::{App, Plain};
 use self::app_side::AppSide;
 pub(super) use self::app_side::{LAST_CALL, STUCK};
@@ -124,10 +125,16 @@ impl<S: Socket> Driver<S> {
             .receive(Time::ZERO, bytes, self.app.inbound.tail(0));
     }
 
+    /// Returns once the application's socket has closed, which may be after the session is over.
     pub(super) async fn run(mut self: Box<Self>) {
-        let _running = SESSIONS.subscribe();
+        let running = SESSIONS.subscribe();
         while let Turn::Again = poll_fn(|cx| self.poll_turn(cx)).await {
             tokio::task::yield_now().await;
+        }
+        let parting = self.app.parting.take();
+        drop((self, running));
+        if let Some(parting) = parting {
+            parting.await;
         }
     }
 

@@ -43,9 +43,13 @@ pub(in crate::net) async fn serve<F>(
                 Ok(app) => Ok(app),
                 Err(dialling) => dialling.await,
             };
-            match app {
-                Ok(app) => drop(stream::carry(stream, app, appetite).await),
-                Err(reason) => stream::refuse(stream, reason).await,
+            let (_, parting) = match app {
+                Ok(app) => stream::carry(stream, app, appetite).await,
+                Err(reason) => return stream::refuse(stream, reason).await,
+            };
+            drop(seat);
+            if let Some(parting) = parting {
+                parting.await;
             }
         };
         let metrics = metrics.clone();
@@ -54,7 +58,7 @@ pub(in crate::net) async fn serve<F>(
                 () = carried => {}
                 _ = &mut place.evicted => metrics.note_displaced(1),
             }
-            drop((seat, place));
+            drop(place);
         });
     }
     // An upstream that got no stream must not take its end for a clean one.

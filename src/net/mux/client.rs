@@ -232,7 +232,8 @@ impl Host {
             let carried = stream::carry(stream, app, self.appetite.clone());
             let upstream_down = self.upstream_down.clone();
             self.streams.spawn(async move {
-                let outcome = carried.await;
+                let (outcome, parting) = carried.await;
+                parting.map(tokio::spawn);
                 upstream_down.fetch_or(outcome == Err(SessionError::UpstreamDown), SeqCst);
                 if let Err(SessionError::UpstreamDown | SessionError::Full) = outcome {
                     seat.semaphore().close();

@@ -19,7 +19,7 @@ use super::CELL;
 use super::pipe::Appetite;
 use crate::net::App;
 use crate::net::buffer::Buffer;
-use crate::net::driver::{CHECK_PERIOD, LAST_CALL, STUCK};
+use crate::net::driver::{CHECK_PERIOD, LAST_CALL, Parting, STUCK};
 use crate::session::SessionError;
 
 /// Any other mark is the length of the chunk that follows.
@@ -41,12 +41,12 @@ pub(super) async fn refuse(mut stream: yamux::Stream, reason: SessionError) {
     let _ = stream.write_all(&cell).await;
 }
 
-/// Returns when `app` has been closed. Unless its stream was whole, that is with a reset.
+/// Returns when `app` is parting or closed. Unless its stream was whole, that is with a reset.
 pub(super) async fn carry(
     mut stream: yamux::Stream,
     mut app: Box<dyn App>,
     appetite: Appetite,
-) -> Result<(), SessionError> {
+) -> (Result<(), SessionError>, Parting) {
     app.reset_on_drop(true);
     // An empty frame opens the stream, for a server that speaks first.
     let _ = stream.write(&[]).await;
@@ -65,10 +65,10 @@ pub(super) async fn carry(
         check: None,
     };
     let outcome = poll_fn(|cx| carrier.poll(cx)).await;
-    if carrier.writing == Half::Ended {
-        carrier.app.see_off();
+    match carrier.writing {
+        Half::Ended => (outcome, carrier.app.see_off()),
+        _ => (outcome, None),
     }
-    outcome
 }
 
 /// The peer's direction, with its marks taken out.

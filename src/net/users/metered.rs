@@ -14,7 +14,7 @@ use tokio::time::{Sleep, sleep_until};
 
 use super::account::{Account, Lane};
 use crate::net::App;
-use crate::net::driver::{Attachment, Handle};
+use crate::net::driver::{Attachment, Handle, Parting};
 
 /// The same handle, whose application will be [`Metered`] if there is an account. A client's
 /// account takes its rate from the bridge's hello.
@@ -155,7 +155,7 @@ impl App for Metered {
         self.app.take_error()
     }
 
-    fn see_off(self: Box<Self>) {
-        self.app.see_off();
+    fn see_off(self: Box<Self>) -> Parting {
+        self.app.see_off()
     }
 }

@@ -62,7 +62,8 @@ pub fn whole_lines(text: &str) -> impl Iterator<Item = &str> {
         .filter_map(|line| line.strip_suffix('\n'))
 }
 
-/// A process that is killed when dropped. Its output is shown if the test is failing.
+/// A process that is killed when dropped. Its output is shown if the test is failing, and a panic
+/// fails the test even if it ended only one task.
 pub struct Running {
     pub child: Child,
     stdout: NamedTempFile,
@@ -182,6 +183,9 @@ impl Drop for Running {
             let lines: Vec<&str> = output.lines().collect();
             let tail = lines[lines.len().saturating_sub(12)..].join("\n");
             eprintln!("--- last output of process {}:\n{tail}", self.child.id());
+        } else {
+            let stderr = self.stderr();
+            assert!(!stderr.contains(" panicked at "), "{stderr}");
         }
     }
 }

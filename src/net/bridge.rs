@@ -350,10 +350,14 @@ impl Bridge {
             tokio::select! {
                 biased;
                 Some(()) = OptionFuture::from(dismissed) => {}
-                () = driver.run() => {}
+                _ = async move {
+                    let parting = driver.run().await;
+                    drop(share);
+                    OptionFuture::from(parting).await
+                } => {}
                 _ = &mut place.evicted => metrics.note_displaced(admitted.into()),
             }
-            drop((place, share));
+            drop(place);
         });
         Link(meter(handle, account))
     }
@@ -364,9 +368,20 @@ impl Bridge {
         A: App,
     {
         let dial = || self.clone().dial(peer, upstream());
-        match dial().await {
+        let enter = || self.0.census.enter_stream(peer.ip());
+        // A dial that outlives its session needs a place of its own. It is not just cancelled, since
+        // the upstream could take that close for the clean end of an empty stream.
+        let no_place = async {
+            link.closed().await;
+            OptionFuture::from(enter().as_mut().map(|place| &mut place.evicted)).await
+        };
+        let dialled = tokio::select! {
+            biased;
+            dialled = dial() => dialled,
+            _ = no_place => return,
+        };
+        match dialled {
             Ok(first) if link.is_mux() => {
-                let enter = || self.0.census.enter_stream(peer.ip());
                 Box::pin(mux::serve(link, first, enter, dial, self.0.metrics.clone())).await;
             }
             dialled => drop(link.attach(dialled)),
@@ -411,5 +426,39 @@ impl Bridge {
             50
         };
         tokio::time::sleep(Duration::from_millis(pause)).await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::pending;
+
+    use tokio::net::TcpStream;
+    use tokio::time::sleep;
+
+    use super::*;
+    use crate::net::driver::tests::{options, seconds};
+    use crate::shape::Shape;
+
+    #[tokio::test(start_paused = true)]
+    async fn dial_that_outlives_its_session_is_counted_and_can_be_displaced() {
+        let state = tempfile::tempdir().unwrap();
+        let mut bridge = Bridge::open(state.path(), ServerOptions::default()).unwrap();
+        let census = Arc::new(Census::new(48 + 600));
+        Arc::get_mut(&mut bridge.0).unwrap().census = census.clone();
+        let peer = SocketAddr::from(([192, 0, 2, 1], 1));
+        let _others: Vec<_> = (1..300).map(|_| census.enter(peer.ip())).collect();
+
+        let session = Session::client(&options(Shape::Off), 0, os_rng());
+        let (driver, handle) = Driver::new(session, tokio::io::duplex(1).0);
+        drop(driver);
+        let hanging = pending::<io::Result<TcpStream>>;
+        let dial = tokio::spawn(async move { bridge.forward(Link(handle), peer, hanging).await });
+        sleep(seconds(10)).await;
+        assert!(!dial.is_finished() && census.enter(peer.ip()).is_none());
+
+        let newcomer = census.enter([192, 0, 2, 2].into());
+        sleep(seconds(1)).await;
+        assert!(newcomer.is_some() && dial.is_finished());
     }
 }

@@ -58,7 +58,7 @@ pub(super) fn connect_asking(
 
 fn start(session: Session, socket: impl Socket, options: &ClientOptions) -> Connecting {
     let (driver, handle) = Driver::new(session, socket);
-    tokio::spawn(driver.run());
+    tokio::spawn(async { driver.run().await.map(tokio::spawn) });
     Connecting(Link(meter(handle, options.cert.token.map(Account::own))))
 }
 

@@ -119,7 +119,7 @@ pub fn swallow(mut stream: TcpStream) -> io::Result<()> {
 
 /// Connects as soon as something listens.
 #[track_caller]
-fn try_connect(address: SocketAddr) -> io::Result<TcpStream> {
+pub fn try_connect(address: SocketAddr) -> io::Result<TcpStream> {
     let stream = eventually(|| match TcpStream::connect(address) {
         Err(error) if error.kind() == ErrorKind::ConnectionRefused => None,
         outcome => Some(outcome),

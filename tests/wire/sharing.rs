@@ -9,9 +9,10 @@ use tempfile::TempDir;
 use crate::commands::{Client, Server, server_command, succeeds, text};
 use crate::peers::{
     Greeted, accept, assert_turned_away, connect, connect_from, greeter, listener, payload,
+    pending, try_connect,
 };
 use crate::prober::{first_flight, probe};
-use crate::process::{under, until};
+use crate::process::{pause, under, until};
 use crate::relay::Tap;
 
 #[test]
@@ -75,12 +76,18 @@ fn upstream_that_has_yet_to_read_keeps_the_place_of_its_finished_session() {
             unread
         };
         let mut unread: Vec<_> = (0..places).map(upload).collect();
-        let _one_too_many = connect(client.address);
+        assert_turned_away(client.address);
         client.process.wait_for("the bridge is full");
 
         let mut received = Vec::new();
         unread[0].read_to_end(&mut received).unwrap();
         assert!(received == sent);
+        drop(unread);
+        until("a place is given back", || {
+            let _app = try_connect(client.address);
+            pause();
+            pending(&upstream).is_some()
+        });
     }
 }
 

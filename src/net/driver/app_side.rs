@@ -105,11 +105,10 @@ impl AppSide {
     }
 
     pub(super) fn release(&mut self) {
-        match std::mem::replace(&mut self.slot, Slot::Released) {
-            Slot::Attached(app) if self.writing == Half::Ended => self.parting = app.see_off(),
-            // A dial has a socket too. Cancelled, it could close that as cleanly as an empty stream.
-            Slot::Awaited(dial) => self.parting = Some(Box::pin(async { drop(dial.await) })),
-            _ => {}
+        if let Slot::Attached(app) = std::mem::replace(&mut self.slot, Slot::Released)
+            && self.writing == Half::Ended
+        {
+            self.parting = app.see_off();
         }
         (self.next_check, self.cut_at) = (None, None);
         self.outbound.clear();

@@ -125,17 +125,13 @@ impl<S: Socket> Driver<S> {
             .receive(Time::ZERO, bytes, self.app.inbound.tail(0));
     }
 
-    /// Returns once the application's socket has closed, which may be after the session is over.
-    pub(super) async fn run(mut self: Box<Self>) {
-        let running = SESSIONS.subscribe();
+    /// The application's socket may outlast the session, so await what this returns.
+    pub(super) async fn run(mut self: Box<Self>) -> Parting {
+        let _running = SESSIONS.subscribe();
         while let Turn::Again = poll_fn(|cx| self.poll_turn(cx)).await {
             tokio::task::yield_now().await;
         }
-        let parting = self.app.parting.take();
-        drop((self, running));
-        if let Some(parting) = parting {
-            parting.await;
-        }
+        self.app.parting
     }
 
     fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<Turn> {
@@ -168,6 +164,8 @@ impl<S: Socket> Driver<S> {
             self.app.bound_wait(now, &mut self.session);
             self.poll_close(cx);
             self.publish();
+            let parting = &mut self.app.parting;
+            parting.take_if(|parting| parting.as_mut().poll(cx).is_ready());
             if self.socket.is_none() && self.app.is_released() {
                 return Poll::Ready(Turn::Done);
             }

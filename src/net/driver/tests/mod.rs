@@ -96,19 +96,6 @@ fn tasks() -> usize {
 }
 
 #[tokio::test(start_paused = true)]
-async fn task_of_a_dead_session_lasts_until_its_dial_ends() {
-    let session = Session::client(&options(Shape::Off), 0, Rng::seed_from_u64(1));
-    let (driver, handle) = Driver::new(session, duplex(1).0);
-    let (task, link) = (tokio::spawn(driver.run()), Link(handle));
-    link.closed().await;
-    sleep(seconds(20)).await;
-    assert!(!task.is_finished());
-    link.attach(Err(SessionError::UpstreamDown));
-    sleep(seconds(1)).await;
-    assert!(task.is_finished());
-}
-
-#[tokio::test(start_paused = true)]
 async fn reader_that_stalls_for_minutes_after_its_half_close_loses_nothing() {
     let (mut client, mut bridge) = streams(&options(Shape::Random)).await;
     client.shutdown().await.unwrap();

@@ -89,7 +89,7 @@ impl Server {
         let forward = self.forward;
         let upstream = move |_| {
             let forward = forward.clone();
-            async move { Ok(Dialer::default().dial(&forward).await?) }
+            async move { Ok(Dialer::default().resetting().dial(&forward).await?) }
         };
         for listener in others {
             let (bridge, upstream) = (bridge.clone(), upstream.clone());

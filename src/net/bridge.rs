@@ -142,6 +142,7 @@ impl Bridge {
 
     /// Accepts connections for ever. For each client that completes the handshake, `upstream` gets
     /// its address and gives the stream to forward to. With `mux=on`, it does so for each connection.
+    /// Its future is dropped after 30 s, or if a full bridge displaces the client.
     pub async fn serve<F, A>(
         &self,
         listener: TcpListener,
@@ -369,8 +370,8 @@ impl Bridge {
     {
         let dial = || self.clone().dial(peer, upstream());
         let enter = || self.0.census.enter_stream(peer.ip());
-        // A dial that outlives its session needs a place of its own. It is not just cancelled, since
-        // the upstream could take that close for the clean end of an empty stream.
+        // A dial that outlives its session needs a place of its own. Only a full bridge cancels it,
+        // since a library's socket would close as cleanly as at the end of an empty stream.
         let no_place = async {
             link.closed().await;
             OptionFuture::from(enter().as_mut().map(|place| &mut place.evicted)).await
@@ -434,7 +435,7 @@ mod tests {
     use std::future::pending;
 
     use tokio::net::TcpStream;
-    use tokio::time::sleep;
+    use tokio::time::{sleep, timeout};
 
     use super::*;
     use crate::net::driver::tests::{options, seconds};
@@ -458,7 +459,7 @@ mod tests {
         assert!(!dial.is_finished() && census.enter(peer.ip()).is_none());
 
         let newcomer = census.enter([192, 0, 2, 2].into());
-        sleep(seconds(1)).await;
-        assert!(newcomer.is_some() && dial.is_finished());
+        assert!(newcomer.is_some());
+        timeout(seconds(1), dial).await.unwrap().unwrap();
     }
 }

@@ -156,7 +156,7 @@ impl Metrics {
         let families = [
             (
                 "sessions",
-                "Sessions that are open.",
+                "Sessions that are open, or whose last bytes wait for the upstream.",
                 single(sessions as u64 + self.datagram_sessions.load(Relaxed)),
             ),
             (

@@ -64,7 +64,7 @@ pub(super) async fn start(
         log::warn!("the Extended ORPort is not on loopback, so clients' addresses cross a network");
     }
     let parent = Arc::new(Parent {
-        dialer: config.dialer.clone(),
+        dialer: config.dialer.clone().resetting(),
         upstream: upstream.clone(),
     });
     let mode = config.mode;

@@ -1,7 +1,7 @@
 //! What one source can take of a bridge, and what is left for another.
 
 use std::io::{Read, Write};
-use std::net::Shutdown;
+use std::net::{Shutdown, TcpStream};
 
 use socket2::SockRef;
 use tempfile::TempDir;
@@ -83,10 +83,12 @@ fn upstream_that_has_yet_to_read_keeps_the_place_of_its_finished_session() {
         unread[0].read_to_end(&mut received).unwrap();
         assert!(received == sent);
         drop(unread);
-        until("a place is given back", || {
-            let _app = try_connect(client.address);
+        until("places are given back, and bytes pass", || {
+            let mut app = try_connect(client.address);
+            let _ = app.as_mut().map(|app| app.write(&sent));
             pause();
-            pending(&upstream).is_some()
+            let passed = |mut dialled: TcpStream| dialled.read_exact(&mut [0]).is_ok();
+            std::iter::from_fn(|| pending(&upstream)).any(passed)
         });
     }
 }

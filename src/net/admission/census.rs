@@ -144,7 +144,8 @@ impl Census {
         )
     }
 
-    /// Waits until the held sockets are within their cap, and nearly all evicted ones have closed.
+    /// Waits until the held sockets are within their cap, and those that have yet to close take
+    /// little of the reserve.
     pub(crate) async fn room_to_accept(&self) {
         self.make_room(|excess, within_cap| within_cap && excess <= self.reserve / 8)
             .await;

@@ -304,7 +304,8 @@ mod tests {
         let holding = tokio::spawn(async move { stranger.hold(NonZeroU64::new(1)).await });
         sleep(Duration::from_secs(1)).await;
         assert!(!holding.is_finished() && census.evict_one());
-        assert!(timeout(Duration::from_secs(1), holding).await.is_ok());
+        let ended = timeout(Duration::from_secs(1), holding).await;
+        ended.unwrap().unwrap();
     }
 
     #[tokio::test]

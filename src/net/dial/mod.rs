@@ -8,6 +8,7 @@ use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
+use socket2::SockRef;
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::time::timeout;
 
@@ -29,6 +30,7 @@ pub struct Dialer {
     source_v4: Option<Ipv4Addr>,
     source_v6: Option<Ipv6Addr>,
     timeout: Duration,
+    resets: bool,
 }
 
 /// Why a connection could not be opened. No message holds an address, so all are safe to log.
@@ -65,6 +67,7 @@ impl Default for Dialer {
             source_v4: None,
             source_v6: None,
             timeout: DEFAULT_TIMEOUT,
+            resets: false,
         }
     }
 }
@@ -92,6 +95,14 @@ impl Dialer {
     #[must_use]
     pub fn with_timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
+        self
+    }
+
+    /// For an upstream, which must not take a cancelled dial for an empty stream: its sockets close
+    /// with a reset, until a session's clean end turns that off.
+    #[must_use]
+    pub(crate) fn resetting(mut self) -> Self {
+        self.resets = true;
         self
     }
 
@@ -145,6 +156,9 @@ impl Dialer {
             SocketAddr::V6(_) => TcpSocket::new_v6(),
         }
         .map_err(DialError::Other)?;
+        if self.resets {
+            let _ = SockRef::from(&socket).set_linger(Some(Duration::ZERO));
+        }
         if let Some(source) = self.source_for(address.ip()) {
             socket.bind((source, 0).into()).map_err(DialError::Bind)?;
         }
@@ -193,6 +207,20 @@ mod tests {
         let target = Target::new("localhost", listener.local_addr().unwrap().port()).unwrap();
         let stream = Dialer::default().dial(&target).await.unwrap();
         assert!(stream.nodelay().unwrap());
+    }
+
+    #[cfg(unix)]
+    #[tokio::test]
+    async fn a_cancelled_dial_resets_an_upstream() {
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let target = listener.local_addr().unwrap().into();
+        let dialer = Dialer::default().resetting();
+        let mut dial = Box::pin(dialer.dial(&target));
+        assert!(futures::FutureExt::now_or_never(&mut dial).is_none());
+        let (mut upstream, _) = listener.accept().unwrap();
+        drop(dial);
+        let error = io::Read::read(&mut upstream, &mut [0]).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::ConnectionReset);
     }
 
     #[tokio::test]

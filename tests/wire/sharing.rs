@@ -87,7 +87,10 @@ fn upstream_that_has_yet_to_read_keeps_the_place_of_its_finished_session() {
             let mut app = try_connect(client.address);
             let _ = app.as_mut().map(|app| app.write(&sent));
             pause();
-            let passed = |mut dialled: TcpStream| dialled.read_exact(&mut [0]).is_ok();
+            let passed = |mut dialled: TcpStream| {
+                dialled.set_nonblocking(true).unwrap();
+                dialled.read_exact(&mut [0]).is_ok()
+            };
             std::iter::from_fn(|| pending(&upstream)).any(passed)
         });
     }

@@ -181,6 +181,22 @@ fn a_port_without_safe_cookie_is_declined() {
 }
 
 #[test]
+fn an_exchange_that_times_out_is_reset() {
+    let mut setup = Setup::with_cookie();
+    let (_app, tor) = setup.connect();
+    assert_read_reset((&tor).read(&mut [0]));
+}
+
+#[test]
+fn an_exchange_that_is_cut_short_is_reset() {
+    let mut setup = Setup::with_cookie();
+    let (_app, tor) = setup.connect();
+    admit(&tor, [1; 32]);
+    setup.bridge.process.kill();
+    assert_read_reset((&tor).read(&mut [0]));
+}
+
+#[test]
 fn deny_drops_the_client() {
     let mut setup = Setup::with_cookie();
     let (mut app, tor) = setup.connect();

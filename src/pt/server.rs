@@ -15,7 +15,7 @@ use super::control::{self, Control, MethodError};
 use super::extorport::{self, Cookie, ExtOrError};
 use super::{NAME, udp};
 use crate::net::preflight::{self, Preflight};
-use crate::net::{self, Bridge, Dialer, Plain};
+use crate::net::{self, App, Bridge, Dialer, Plain};
 use crate::state;
 
 const EXTORPORT_DEADLINE: Duration = Duration::from_secs(10);
@@ -98,7 +98,11 @@ impl Parent {
         let connected = async {
             let mut stream = self.dialer.dial(target).await?;
             if let Some(cookie_file) = cookie_file {
-                introduce(&mut stream, cookie_file, client).await?;
+                let introduced = introduce(&mut stream, cookie_file, client).await;
+                // A reset could discard the byte that declines. But a parent that is merely late
+                // would take a clean close for an empty stream.
+                let is_late = |error: &io::Error| error.kind() == io::ErrorKind::TimedOut;
+                introduced.inspect_err(|error| stream.reset_on_drop(is_late(error)))?;
             }
             Ok(stream)
         };
@@ -116,6 +120,6 @@ async fn introduce(stream: &mut TcpStream, cookie: &Path, client: SocketAddr) ->
     let exchange = extorport::introduce(stream, &cookie, &nonce, client);
     let result = tokio::time::timeout(EXTORPORT_DEADLINE, exchange).await;
     result
-        .unwrap_or(Err(ExtOrError::TimedOut))
+        .map_err(|_| io::Error::new(io::ErrorKind::TimedOut, ExtOrError::TimedOut))?
         .map_err(io::Error::other)
 }

@@ -99,7 +99,7 @@ impl Dialer {
     }
 
     /// For an upstream, which must not take a cancelled dial for an empty stream: its sockets close
-    /// with a reset, until a session's clean end turns that off.
+    /// with a reset, until `App::reset_on_drop` turns that off.
     #[must_use]
     pub(crate) fn resetting(mut self) -> Self {
         self.resets = true;

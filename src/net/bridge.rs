@@ -142,7 +142,7 @@ impl Bridge {
 
     /// Accepts connections for ever. For each client that completes the handshake, `upstream` gets
     /// its address and gives the stream to forward to. With `mux=on`, it does so for each connection.
-    /// Its future is dropped after 30 s, or on a full bridge once its session or stream is over.
+    /// Its future is dropped after 30 s, or sooner if a full bridge has no place for it.
     pub async fn serve<F, A>(
         &self,
         listener: TcpListener,

@@ -70,9 +70,10 @@ def counts(trace: Trace, windows: Sequence[int]) -> list[float]:
 def features(trace: Trace, *, further: bool = False) -> list[float]:
     """Return the values that `NAMES` names, and with `further` those of `FURTHER_NAMES` too."""
     trace = segments(trace)
-    sizes = fixed([sum(size for _, size in turn) for turn in turns(trace)], 12)
+    taken = turns(trace)
+    sizes = fixed([sum(size for _, size in turn) for turn in taken], 12)
     found = fixed([max(-FULL_SEGMENT, min(FULL_SEGMENT, it)) for _, it in trace], 10)
-    found += sizes[:6] + fixed([len(turn) for turn in turns(trace)], 6)
+    found += sizes[:6] + fixed([len(turn) for turn in taken], 6)
     found += counts(trace, WINDOWS)
     times = [*(at for at, _ in trace if at < WINDOWS[-1]), WINDOWS[-1]]
     found.append(round(1000 * max(b - a for a, b in itertools.pairwise(times))))
